@@ -1,0 +1,1 @@
+"""The shipped bases, and the recipes that rebuild them."""

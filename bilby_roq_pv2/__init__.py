@@ -1,0 +1,1 @@
+"""A compiled reduced order quadrature likelihood for precessing binaries."""

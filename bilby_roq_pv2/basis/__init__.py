@@ -1,0 +1,1 @@
+"""Bases: recipes, certificates, the atlas and file formats."""

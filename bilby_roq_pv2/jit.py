@@ -1,0 +1,99 @@
+"""How kernels are compiled and cached.
+
+numba's cache notices an edit to a function's own file, but not to a function that it calls from
+another. So each module's kernels are cached in a folder named by a hash of that module, of every
+module of ours that it imports (directly or not), and of the compiler and CPU. A stale kernel is
+then never found, and different CPUs can share one cache.
+"""
+
+import functools
+import hashlib
+import re
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import llvmlite.binding
+import numba
+import numpy as np
+from numba.core.codegen import get_host_cpu_features
+from numba.extending import intrinsic
+
+from bilby_roq_pv2.files import cache_folder
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_PACKAGE = Path(__file__).parent
+_IMPORT = re.compile(r"^from bilby_roq_pv2([\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
+# Fused multiply-add only: the other fast-math flags would assume away NaN and reorder sums.
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
+
+
+def inline(function: Function) -> Function:
+    """Compile a helper that only other kernels call, and that is merged into them."""
+    options = {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return cast(Function, numba.njit(**_OPTIONS, **options)(function))
+
+
+def kernel(function: Function) -> Function:
+    """Compile on first call and cache on disk. The call releases the GIL."""
+    return cast(Function, _cached(function, numba.njit(cache=True, nogil=True, **_OPTIONS)))
+
+
+def c_function(function: Callable[..., Any], signature: Any) -> Any:
+    """Compile now and cache on disk; other kernels can call the result by its ``address``."""
+    return _cached(function, numba.cfunc(signature, cache=True, **_OPTIONS))
+
+
+@intrinsic
+def as_pointer(typing_context: Any, address: Any) -> Any:
+    """In a kernel: an integer address as a pointer, for ``numba.carray``."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.inttoptr(arguments[0], context.get_value_type(numba.types.voidptr))
+
+    return numba.types.voidptr(address), generate
+
+
+def _cached(function: Callable[..., Any], decorator: Callable[..., Any]) -> Any:
+    users_folder = numba.config.CACHE_DIR
+    numba.config.CACHE_DIR = _kernel_folder(Path(function.__code__.co_filename))
+    try:
+        return decorator(function)
+    finally:
+        numba.config.CACHE_DIR = users_folder
+
+
+@functools.cache
+def _kernel_folder(source: Path) -> str:
+    return str(cache_folder("kernels", source_stamp(source)))
+
+
+def source_stamp(source: Path, package: Path = _PACKAGE) -> str:
+    """A hash of everything that the machine code of a module's kernels depends on."""
+    cpu = numba.config.CPU_NAME or llvmlite.binding.get_host_cpu_name()
+    features = numba.config.CPU_FEATURES or get_host_cpu_features()
+    tools = (sys.version, numba.__version__, np.__version__, cpu, features)
+    digest = hashlib.sha256(repr(tools).encode())
+    for path in sorted(_dependencies(source, package)):
+        digest.update(path.read_bytes())
+    return digest.hexdigest()[:20]
+
+
+def _dependencies(source: Path, package: Path) -> set[Path]:
+    found: set[Path] = set()
+    waiting = [source]
+    while waiting:
+        path = waiting.pop()
+        if path in found or not path.is_file():
+            continue
+        found.add(path)
+        text = path.read_text(encoding="utf-8")
+        for module, names in _IMPORT.findall(text):
+            base = package.joinpath(*module.split("."))
+            waiting.append(base.with_suffix(".py"))
+            waiting += [base / f"{name}.py" for name in re.findall(r"\w+", names)]
+        # Tables that a module reads at import are compiled in as constants.
+        found.update(table for table in path.parent.glob("*.txt") if table.name in text)
+    return found

@@ -1,0 +1,1 @@
+"""A compiled walker inside dynesty, and fast post-processing."""

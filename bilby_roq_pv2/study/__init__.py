@@ -1,0 +1,1 @@
+"""Injection and recovery studies."""

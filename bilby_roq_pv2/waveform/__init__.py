@@ -1,0 +1,1 @@
+"""IMRPhenomPv2 at given frequencies."""
