@@ -6,8 +6,13 @@ weights solve V ω = b. LALInference rebuilds aligned-spin bases from stored poi
 """
 
 import dataclasses
+import functools
+import hashlib
+import json
+import math
+import os
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,6 +25,30 @@ def read_only(values: Any) -> NDArray[np.float64]:
     array = np.array(values, dtype=float, order="C")
     array.flags.writeable = False
     return array
+
+
+class _FrozenDict(dict[str, Any]):
+    """A dict that cannot be changed. Unlike a mapping proxy, it pickles and is valid JSON."""
+
+    def _refuse(self, *args: Any, **kwargs: Any) -> NoReturn:
+        raise TypeError("A certificate is read-only. Copy it with dict(...).")
+
+    __setitem__ = __delitem__ = __ior__ = _refuse
+    clear = pop = popitem = setdefault = update = _refuse
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (dict(self),)
+
+
+def _frozen(value: Any) -> Any:
+    """Nested mappings and sequences as read-only ones of plain Python values."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return _FrozenDict({key: _frozen(item) for key, item in value.items()})
+    if isinstance(value, list | tuple):
+        return tuple(item if type(item) in (int, float) else _frozen(item) for item in value)
+    return value
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -36,6 +65,10 @@ class Rule:
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
             object.__setattr__(self, field.name, read_only(getattr(self, field.name)))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Through the constructor, or the arrays would come back writeable.
+        return Rule, (self.points, self.nodes, self.greedy_errors)
 
     def scaled(self, mass_factor: float) -> "Rule":
         """The rule for masses multiplied, and frequencies divided, by ``mass_factor``."""
@@ -59,6 +92,14 @@ class Patch:
         """Waveform evaluations in one likelihood call."""
         return len(self.linear.nodes) + len(self.quadratic.nodes)
 
+    def header(self) -> dict[str, Any]:
+        """The domain and the band, as plain values."""
+        return {
+            "domain": dataclasses.asdict(self.domain),
+            "minimum_frequency": float(self.minimum_frequency),
+            "maximum_frequency": float(self.maximum_frequency),
+        }
+
     def scaled(self, mass_factor: float) -> "Patch":
         """The mass-frequency scaling of the paper's section III F."""
         return Patch(
@@ -76,5 +117,64 @@ class Basis:
 
     name: str
     patches: tuple[Patch, ...]
-    certificate: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    certificate: Mapping[str, Any] = dataclasses.field(default_factory=dict, repr=False)
     waveform: str = "IMRPhenomPv2"
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "patches", tuple(self.patches))
+        object.__setattr__(self, "certificate", _frozen(self.certificate))
+
+    def __repr__(self) -> str:
+        sizes = ", ".join(f"{len(p.linear.nodes)}/{len(p.quadratic.nodes)}" for p in self.patches)
+        return f"<Basis {self.name!r} of {self.waveform}; linear/quadratic nodes: {sizes}>"
+
+    @staticmethod
+    def load(name_or_path: str | os.PathLike[str]) -> "Basis":
+        """A shipped basis (``"4s"``, or ``"4s@10Hz"`` for its scaled copy), or a basis file."""
+        from bilby_roq_pv2.basis import atlas  # imported late, as it imports this module
+
+        return atlas.load(name_or_path)
+
+    def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
+        """Write a basis file. An existing one is replaced only with ``overwrite``."""
+        from bilby_roq_pv2.basis import file
+
+        file.write(self, path, overwrite)
+
+    def scaled(self, mass_factor: float) -> "Basis":
+        """The basis for masses multiplied, and frequencies divided, by ``mass_factor``."""
+        if not 0 < mass_factor < math.inf:
+            raise ValueError(f"The mass factor is {mass_factor}: it must be positive and finite.")
+        if mass_factor == 1:
+            return self
+        return Basis(
+            f"{self.name}*{mass_factor:g}",
+            tuple(patch.scaled(mass_factor) for patch in self.patches),
+            _scaled_certificate(self.certificate, mass_factor),
+            self.waveform,
+        )
+
+    @functools.cached_property
+    def hash(self) -> str:
+        """SHA-256 of all that a likelihood's value depends on: not of name or certificate."""
+        headers = [patch.header() for patch in self.patches]
+        digest = hashlib.sha256(json.dumps([self.waveform, headers], sort_keys=True).encode())
+        for patch in self.patches:
+            for rule in (patch.linear, patch.quadratic):
+                digest.update(str(rule.points.shape).encode())
+                digest.update(rule.points.astype("<f8").tobytes())
+                digest.update(rule.nodes.astype("<f8").tobytes())
+        return digest.hexdigest()
+
+
+def _scaled_certificate(certificate: Mapping[str, Any], mass_factor: float) -> dict[str, Any]:
+    """The errors stay, as the scaling is exact; the points where they were found move."""
+    if not certificate:
+        return {}
+    scaled = {**certificate, "mass_factor": certificate.get("mass_factor", 1.0) * mass_factor}
+    if "patches" in certificate:
+        scaled["patches"] = [
+            {**entry, "worst_points": [(p[0] * mass_factor, *p[1:]) for p in entry["worst_points"]]}
+            for entry in certificate["patches"]
+        ]
+    return scaled

@@ -1,0 +1,63 @@
+"""The shipped bases, by name.
+
+``"4s"`` to ``"128s"`` hold cases A to F of Smith et al. (2016, Table I) and bilby_pipe's priors of
+those names, from 20 Hz. ``"4s@10Hz"`` is ``"4s"`` scaled to start at 10 Hz, the paper's case A′;
+any other frequency works too.
+"""
+
+import dataclasses
+import functools
+import importlib.resources
+import os
+import re
+from pathlib import Path
+
+from bilby_roq_pv2.basis import file
+from bilby_roq_pv2.basis.recipe import Basis
+
+__all__ = ["load", "names"]
+
+_NAMES = ("high_mass", "4s", "8s", "16s", "32s", "64s", "128s")
+_SCALED_NAME = re.compile(r"(\w+)@(\d+(?:\.\d+)?)Hz")
+
+
+def names(primed: bool = False) -> tuple[str, ...]:
+    """The shipped names, heaviest first; with ``primed``, then their copies from 10 Hz."""
+    return _NAMES + (tuple(f"{name}@10Hz" for name in _NAMES) if primed else ())
+
+
+def folder() -> Path:
+    """Where the shipped files are, in a checkout or an installed wheel."""
+    return Path(str(importlib.resources.files("bilby_roq_pv2.basis_data")))
+
+
+def load(name_or_path: str | os.PathLike[str]) -> Basis:
+    """A shipped basis if given one's name as a string, or else the basis in that file."""
+    if isinstance(name_or_path, str):
+        if name_or_path in _NAMES:
+            return _shipped(name_or_path)
+        if (match := _SCALED_NAME.fullmatch(name_or_path)) and match[1] in _NAMES:
+            return _starting_at(_shipped(match[1]), float(match[2]), name_or_path)
+    if not os.path.exists(name_or_path):
+        raise FileNotFoundError(
+            f"The basis {os.fspath(name_or_path)!r} is neither a file nor a shipped name. Check "
+            f"the path, or use one of {', '.join(_NAMES)} (or, from 10 Hz, such as 4s@10Hz)."
+        )
+    return file.read(name_or_path)
+
+
+@functools.cache
+def _shipped(name: str) -> Basis:
+    path = folder() / f"{name}.h5"
+    if not path.is_file():
+        raise FileNotFoundError(f"The shipped basis {path} is missing. Reinstall bilby_roq_pv2.")
+    return file.read(path)
+
+
+def _starting_at(basis: Basis, frequency: float, name: str) -> Basis:
+    if frequency == 0:
+        raise ValueError(f"The basis {name!r} would start at 0 Hz. Give a positive frequency.")
+    scaled = basis.scaled(basis.patches[0].minimum_frequency / frequency)
+    # 20 / (20 / f) can round to just above f, and the band would then seem not to hold f.
+    patches = tuple(dataclasses.replace(p, minimum_frequency=frequency) for p in scaled.patches)
+    return dataclasses.replace(scaled, name=name, patches=patches)

@@ -1,0 +1,193 @@
+"""Our basis file: a small HDF5 file of plain arrays and two JSON texts.
+
+    attribute format_version    1
+    header                      JSON: name, waveform, and each patch's domain and band
+    certificate                 JSON
+    patches/<i>/linear/{points,nodes,greedy_errors}, and the same under quadratic
+    checksum                    SHA-256 of all of the above datasets
+
+Texts are arrays of UTF-8 bytes. Sizes are checked before anything is read, and the checksum before
+anything is interpreted.
+"""
+
+import hashlib
+import io
+import json
+import math
+import os
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+from numpy.typing import NDArray
+
+from bilby_roq_pv2.basis.recipe import Basis, Patch, Rule
+from bilby_roq_pv2.domain import Domain
+from bilby_roq_pv2.files import atomic_path
+
+FORMAT_VERSION = 1
+#: A file that holds, or claims to hold, more than these is refused unread.
+MAXIMUM_BYTES = 256 * 2**20
+MAXIMUM_PATCHES = 1024
+MAXIMUM_NODES = 20_000
+
+_POINT_COLUMNS = 11
+_RULES = ("linear", "quadratic")
+_ARRAYS = ("points", "nodes", "greedy_errors")
+_CURE = "Copy it again, or rebuild it with `bilby-roq-pv2 build`."
+
+
+class _NewerFormatError(ValueError):
+    pass
+
+
+def write(basis: Basis, path: str | os.PathLike[str], overwrite: bool = False) -> None:
+    """Write ``basis`` atomically."""
+    _check(basis)
+    header = {
+        "name": basis.name,
+        "waveform": basis.waveform,
+        "patches": [patch.header() for patch in basis.patches],
+    }
+    datasets = {"header": _encode(header), "certificate": _encode(basis.certificate)}
+    for index, patch in enumerate(basis.patches):
+        for rule in _RULES:
+            for array in _ARRAYS:
+                values = getattr(getattr(patch, rule), array)
+                datasets[f"patches/{index}/{rule}/{array}"] = values.astype("<f8")
+    datasets["checksum"] = _checksum(datasets)
+    with atomic_path(path, overwrite) as temporary, h5py.File(temporary, "w") as file:
+        file.attrs["format_version"] = FORMAT_VERSION
+        for name, values in datasets.items():
+            compression = "gzip" if name == "certificate" else None
+            file.create_dataset(name, data=values, compression=compression, track_times=False)
+
+
+def read(path: str | os.PathLike[str]) -> Basis:
+    """Read and verify a basis file."""
+    path = Path(path)
+    if not path.exists():
+        raise FileNotFoundError(f"The basis file {path} does not exist. Check the path.")
+    if not path.is_file():
+        raise ValueError(f"{path} is not a file. Give the path of the basis file itself.")
+    if path.stat().st_size > MAXIMUM_BYTES:
+        raise ValueError(
+            f"{path} holds {path.stat().st_size} bytes, and a basis file of ours at most "
+            f"{MAXIMUM_BYTES}. Give a file made by `bilby-roq-pv2 build`."
+        )
+    # From memory: HDF5's file locks fail on some cluster file systems.
+    contents = io.BytesIO(path.read_bytes())
+    try:
+        with h5py.File(contents, "r") as file:
+            _check_version(file, path)
+            return _check(_assemble(_read_datasets(file)))
+    except _NewerFormatError as error:
+        raise ValueError(str(error)) from None
+    except (OSError, LookupError, ValueError, TypeError, RuntimeError, OverflowError) as error:
+        raise ValueError(f"{path} is damaged, or not a basis file ({error}). {_CURE}") from error
+
+
+def _check_version(file: h5py.File, path: Path) -> None:
+    if "format_version" not in file.attrs:
+        raise ValueError("it has no format version")
+    version = int(file.attrs["format_version"])
+    if version > FORMAT_VERSION:
+        raise _NewerFormatError(
+            f"{path} has format version {version}, and this bilby_roq_pv2 reads up to "
+            f"{FORMAT_VERSION}. Upgrade bilby_roq_pv2."
+        )
+    if version < 1:
+        raise ValueError(f"its format version is {version}")
+
+
+def _read_datasets(file: h5py.File) -> dict[str, NDArray[Any]]:
+    count = len(_member(file, "patches"))
+    if not 1 <= count <= MAXIMUM_PATCHES:
+        raise ValueError(f"it claims {count} patches; the limit is {MAXIMUM_PATCHES}")
+    names = ["header", "certificate", "checksum"] + [
+        f"patches/{index}/{rule}/{array}"
+        for index in range(count)
+        for rule in _RULES
+        for array in _ARRAYS
+    ]
+    members = {name: _member(file, name) for name in names}
+    for name, member in members.items():
+        expected = np.dtype("<f8" if "/" in name else "u1")
+        if not isinstance(member, h5py.Dataset) or member.dtype != expected:
+            raise ValueError(f"{name} is not an array of {expected}")
+        if member.external or member.is_virtual:
+            raise ValueError(f"{name} is stored in another file")
+    claimed = sum(math.prod(member.shape) * member.dtype.itemsize for member in members.values())
+    if claimed > MAXIMUM_BYTES:
+        raise ValueError(f"it claims {claimed} bytes; the limit is {MAXIMUM_BYTES}")
+    datasets = {name: np.asarray(member[()]) for name, member in members.items()}
+    if not np.array_equal(datasets.pop("checksum"), _checksum(datasets)):
+        raise ValueError("its checksum does not match its contents")
+    return datasets
+
+
+def _member(file: h5py.File, name: str) -> Any:
+    """A group or dataset of this very file: links are not followed."""
+    member = file
+    for part in name.split("/"):
+        if not isinstance(member, h5py.Group):
+            raise ValueError(f"it has no {name}")
+        if not isinstance(member.get(part, getlink=True), h5py.HardLink):
+            raise ValueError(f"it has no {name}")
+        member = member[part]
+    return member
+
+
+def _assemble(datasets: dict[str, NDArray[Any]]) -> Basis:
+    header = json.loads(datasets["header"].tobytes())
+    patches = [
+        Patch(
+            Domain(**entry["domain"]),
+            float(entry["minimum_frequency"]),
+            float(entry["maximum_frequency"]),
+            *(Rule(*(datasets[f"patches/{index}/{r}/{a}"] for a in _ARRAYS)) for r in _RULES),
+        )
+        for index, entry in enumerate(header["patches"])
+    ]
+    certificate = dict(json.loads(datasets["certificate"].tobytes()))
+    return Basis(str(header["name"]), tuple(patches), certificate, str(header["waveform"]))
+
+
+def _check(basis: Basis) -> Basis:
+    """Refuse what compiled code could not use safely."""
+    if not 1 <= len(basis.patches) <= MAXIMUM_PATCHES:
+        raise ValueError(f"a basis has 1 to {MAXIMUM_PATCHES} patches, not {len(basis.patches)}")
+    for patch in basis.patches:
+        if not 0 < patch.minimum_frequency < patch.maximum_frequency:
+            raise ValueError(
+                f"the band {patch.minimum_frequency} to {patch.maximum_frequency} Hz is empty"
+            )
+        _check_rule(patch.linear)
+        _check_rule(patch.quadratic)
+    return basis
+
+
+def _check_rule(rule: Rule) -> None:
+    size = rule.nodes.size
+    if not 1 <= size <= MAXIMUM_NODES:
+        raise ValueError(f"a rule claims {size} nodes; the limit is {MAXIMUM_NODES}")
+    shapes = (rule.points.shape, rule.nodes.shape, rule.greedy_errors.shape)
+    if shapes != ((size, _POINT_COLUMNS), (size,), (size,)):
+        raise ValueError(f"a rule's points, nodes and errors have the shapes {shapes}")
+    if not (np.isfinite(rule.points).all() and np.isfinite(rule.nodes).all()):
+        raise ValueError("a rule's points or nodes are not finite")
+    if not (np.diff(rule.nodes, prepend=0.0) > 0).all():
+        raise ValueError("a rule's nodes are not positive and increasing")
+
+
+def _encode(value: Any) -> NDArray[np.uint8]:
+    return np.frombuffer(json.dumps(value, separators=(",", ":")).encode(), np.uint8)
+
+
+def _checksum(datasets: dict[str, NDArray[Any]]) -> NDArray[np.uint8]:
+    digest = hashlib.sha256()
+    for name, values in sorted(datasets.items()):
+        digest.update(f"{name}{values.shape}".encode())
+        digest.update(values.tobytes())
+    return np.frombuffer(digest.digest(), np.uint8)
