@@ -1,0 +1,269 @@
+"""Short vectors for numba: `LANES` floats that one expression handles at once.
+
+A value of type `Lanes` is an LLVM vector, so its arithmetic is vector instructions by construction,
+on whatever CPU compiles it. Nothing is left to the auto-vectoriser, which gives up on possible
+aliasing and runs scalar remainders at every join of a piecewise model. Plain numbers broadcast and
+take the vector's precision, so one function serves a float64, float64 lanes and float32 lanes.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+LANES = 16
+#: For annotations: a float, or lanes of either precision.
+Real = Any
+
+_INDEX = ir.IntType(32)
+
+
+class Lanes(types.Type):
+    """The numba type of `LANES` values of ``dtype``."""
+
+    def __init__(self, dtype: Any) -> None:
+        self.dtype = dtype
+        super().__init__(name=f"Lanes({dtype})")
+
+
+@register_model(Lanes)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, lanes: Lanes) -> None:
+        element = manager.lookup(lanes.dtype).get_value_type()
+        super().__init__(manager, lanes, ir.VectorType(element, LANES))
+
+
+def _element(kind: Any) -> Any:
+    return kind.dtype if isinstance(kind, Lanes) else kind
+
+
+def _shuffle(builder: Any, left: Any, right: Any, order: list[int]) -> Any:
+    return builder.shuffle_vector(
+        left, right, ir.Constant(ir.VectorType(_INDEX, len(order)), order)
+    )
+
+
+def _convert(context: Any, builder: Any, value: Any, source: Any, target: Any) -> Any:
+    """Broadcast a number to lanes, or change precision."""
+    if source == target:
+        return value
+    wanted = context.get_value_type(target)
+    if isinstance(source, Lanes):
+        resize = builder.fptrunc if target.dtype == types.float32 else builder.fpext
+        return resize(value, wanted)
+    number = context.cast(builder, value, source, _element(target))
+    if not isinstance(target, Lanes):
+        return number
+    one = builder.insert_element(ir.Constant(wanted, ir.Undefined), number, _INDEX(0))
+    return _shuffle(builder, one, one, [0] * LANES)
+
+
+def _common(*kinds: Any) -> Any:
+    """The one kind of lanes among numbers; precision never changes unasked."""
+    lanes = {kind for kind in kinds if isinstance(kind, Lanes)}
+    usable = all(isinstance(kind, Lanes | types.Float | types.Integer) for kind in kinds)
+    return lanes.pop() if usable and len(lanes) == 1 else None
+
+
+def _define_operator(function: Any, emit: Callable[..., Any], compares: bool = False) -> None:
+    def result(left: Any, right: Any) -> Any:
+        common = _common(left, right)
+        return Lanes(types.boolean) if compares and common is not None else common
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        common = _common(*signature.args)
+        pairs = zip(arguments, signature.args, strict=True)
+        return emit(builder, *(_convert(context, builder, *pair, common) for pair in pairs))
+
+    type_callable(function)(lambda context: result)
+    for operands in ((Lanes, Lanes), (Lanes, types.Number), (types.Number, Lanes)):
+        lower_builtin(function, *operands)(generate)
+
+
+def _arithmetic(name: str) -> Callable[..., Any]:
+    return lambda builder, left, right: getattr(builder, name)(left, right, flags=["contract"])
+
+
+def _comparison(symbol: str) -> Callable[..., Any]:
+    return lambda builder, left, right: builder.fcmp_ordered(symbol, left, right)
+
+
+for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
+    _define_operator(getattr(operator, _name), _arithmetic(_instruction))
+    _define_operator(getattr(operator, f"i{_name}"), _arithmetic(_instruction))
+for _name, _symbol in {"lt": "<", "le": "<=", "gt": ">", "ge": ">="}.items():
+    _define_operator(getattr(operator, _name), _comparison(_symbol), compares=True)
+
+type_callable(operator.neg)(lambda context: lambda value: _common(value))
+lower_builtin(operator.neg, Lanes)(lambda context, builder, _, values: builder.fneg(values[0]))
+
+
+def _elementwise(llvm_name: str) -> Any:
+    def typer(typing_context: Any, value: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            width = f"v{LANES}" if isinstance(value, Lanes) else ""
+            name = f"llvm.{llvm_name}.{width}f{_element(value).bitwidth}"
+            prototype = ir.FunctionType(arguments[0].type, [arguments[0].type])
+            function = cgutils.get_or_insert_function(builder.module, prototype, name)
+            return builder.call(function, arguments)
+
+        return value(value), generate
+
+    return intrinsic(typer)
+
+
+sqrt = _elementwise("sqrt")
+absolute = _elementwise("fabs")
+nearest_integer = _elementwise("rint")
+
+
+@intrinsic
+def like(typing_context: Any, value: Any, example: Any) -> Any:
+    """``value`` with the precision and width of ``example``."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return _convert(context, builder, arguments[0], value, example)
+
+    return example(value, example), generate
+
+
+def _spreader(dtype: Any) -> Any:
+    def typer(typing_context: Any, value: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            return _convert(context, builder, arguments[0], value, Lanes(dtype))
+
+        return Lanes(dtype)(value), generate
+
+    return intrinsic(typer)
+
+
+#: A number or lanes, as float32 lanes and as float64 lanes.
+single = _spreader(types.float32)
+double = _spreader(types.float64)
+
+
+@intrinsic
+def by_precision(typing_context: Any, example: Any, for_single: Any, for_double: Any) -> Any:
+    """One of two constants, chosen while compiling by the precision of ``example``."""
+    is_single = _element(example) == types.float32
+    signature = (for_single if is_single else for_double)(example, for_single, for_double)
+    return signature, lambda context, builder, _, arguments: arguments[1 if is_single else 2]
+
+
+@intrinsic
+def where(typing_context: Any, condition: Any, if_true: Any, if_false: Any) -> Any:
+    """Choose lane by lane, without a branch."""
+    result = _common(if_true, if_false) or types.float64
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pairs = zip(arguments[1:], (if_true, if_false), strict=True)
+        return builder.select(
+            arguments[0], *(_convert(context, builder, *p, result) for p in pairs)
+        )
+
+    return result(condition, if_true, if_false), generate
+
+
+@intrinsic
+def polynomial(typing_context: Any, x: Any, coefficients: Any) -> Any:
+    """Σ coefficients[k] x^k, unrolled, for a tuple of numbers."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pairs = zip(cgutils.unpack_tuple(builder, arguments[1]), coefficients, strict=True)
+        *lower, total = (_convert(context, builder, *pair, x) for pair in pairs)
+        for term in reversed(lower):
+            product = builder.fmul(total, arguments[0], flags=["contract"])
+            total = builder.fadd(product, term, flags=["contract"])
+        return total
+
+    return x(x, coefficients), generate
+
+
+@intrinsic
+def power_of_two(typing_context: Any, exponent: Any) -> Any:
+    """2^exponent for whole numbers from −126 to 127, by writing the exponent's bits."""
+    bits = _element(exponent).bitwidth
+    mantissa, bias = (23, 127) if bits == 32 else (52, 1023)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        kind = arguments[0].type
+        integer = ir.IntType(bits)
+        if isinstance(exponent, Lanes):
+            integer = ir.VectorType(integer, LANES)
+        # Adding 2^mantissa leaves the biased exponent in the lowest bits.
+        shifted = builder.fadd(arguments[0], ir.Constant(kind, float(2**mantissa + bias)))
+        field = builder.shl(builder.bitcast(shifted, integer), ir.Constant(integer, mantissa))
+        return builder.bitcast(field, kind)
+
+    return exponent(exponent), generate
+
+
+@intrinsic
+def lane(typing_context: Any, values: Any, index: Any) -> Any:
+    """One lane's value."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.extract_element(*arguments)
+
+    return values.dtype(values, types.intp), generate
+
+
+@intrinsic
+def total(typing_context: Any, values: Any) -> Any:
+    """The sum of the lanes, as a float64."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        sums = _convert(context, builder, arguments[0], values, Lanes(types.float64))
+        while (half := sums.type.count // 2) >= 1:
+            low = _shuffle(builder, sums, sums, list(range(half)))
+            sums = builder.fadd(low, _shuffle(builder, sums, sums, list(range(half, 2 * half))))
+        return builder.extract_element(sums, _INDEX(0))
+
+    return types.float64(values), generate
+
+
+def _address(context: Any, builder: Any, kind: Any, array: Any, offset: Any, vector: Any) -> Any:
+    data = context.make_array(kind)(context, builder, array).data
+    return builder.bitcast(builder.gep(data, [offset]), vector.as_pointer())
+
+
+@intrinsic
+def load(typing_context: Any, array: Any, offset: Any) -> Any:
+    """The lanes that start ``offset`` elements into a contiguous array. Bounds are not checked."""
+    result = Lanes(array.dtype)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = _address(context, builder, array, *arguments, context.get_value_type(result))
+        return builder.load(address, align=array.dtype.bitwidth // 8)
+
+    return (result(array, types.intp), generate) if array.is_c_contig else None
+
+
+@intrinsic
+def store(typing_context: Any, array: Any, offset: Any, values: Any) -> Any:
+    """Write lanes where `load` would read them."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = _address(context, builder, array, *arguments[:2], arguments[2].type)
+        builder.store(arguments[2], address, align=array.dtype.bitwidth // 8)
+
+    fits = array.is_c_contig and values == Lanes(array.dtype)
+    return (types.none(array, types.intp, values), generate) if fits else None
+
+
+@intrinsic
+def store_complex(typing_context: Any, array: Any, offset: Any, real: Any, imag: Any) -> Any:
+    """Write real and imaginary lanes into a contiguous complex array."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        order = [index // 2 + index % 2 * LANES for index in range(2 * LANES)]
+        pairs = _shuffle(builder, arguments[2], arguments[3], order)
+        address = _address(context, builder, array, *arguments[:2], pairs.type)
+        builder.store(pairs, address, align=real.dtype.bitwidth // 8)
+
+    fits = array.is_c_contig and real == imag == Lanes(array.dtype.underlying_float)
+    return (types.none(array, types.intp, real, imag), generate) if fits else None
