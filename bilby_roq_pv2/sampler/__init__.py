@@ -1,1 +1,1 @@
-"""A compiled walker inside dynesty, and fast post-processing."""
+"""A bilby sampler whose Markov chains are compiled, and fast post-processing."""

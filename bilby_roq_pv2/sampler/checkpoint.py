@@ -1,0 +1,164 @@
+"""Checkpoints: the state of a nested-sampling run between two iterations, as plain data.
+
+The file keeps bilby's name, ``<label>_resume.pickle``, since bilby_pipe moves it between machines
+by that name. It holds no object of any class, only a dict of::
+
+    format   "bilby_roq_pv2 checkpoint"
+    version  1
+    facts    JSON text: parameter names, counters, the random state, the chains' length
+    arrays   {name: (dtype, shape, bytes)}: live, queued and dead points
+
+So it outlives changes in bilby, dynesty and numpy, and reading it runs no code.
+"""
+
+import dataclasses
+import glob
+import json
+import os
+import pickle
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from bilby.core.sampler.base_sampler import ResumeError
+
+from bilby_roq_pv2.files import atomic_path
+from bilby_roq_pv2.sampler.nested import queued_point
+
+FORMAT = "bilby_roq_pv2 checkpoint"
+VERSION = 1
+CURE = "Pass resume=False (or delete it) to start afresh, or choose another label."
+
+_COUNTERS = (
+    "it",
+    "ncall",
+    "eff",
+    "nbound",
+    "ncall_at_last_update",
+    "logl_first_update",
+    "logvol_init",
+    "plateau_mode",
+    "plateau_counter",
+    "plateau_logdvol",
+)
+_LIVE = ("live_u", "live_v", "live_logl", "live_it", "live_bound")
+_DEAD = ("id", "logl", "logvol", "logwt", "logz", "logzvar", "h", "nc", "it", "bounditer", "scale")
+_BY_PARAMETER = ("live_u", "live_v", "dead_u", "dead_v", "queue_u", "queue_v")
+
+
+@dataclasses.dataclass
+class Checkpoint:
+    """A run's state. ``facts`` is anything that JSON can hold."""
+
+    facts: dict[str, Any]
+    arrays: dict[str, np.ndarray]
+
+    @classmethod
+    def of(cls, sampler: Any, **facts: Any) -> "Checkpoint":
+        """The state of a dynesty sampler, with further facts about the run."""
+        dead, queue, tuner = sampler.saved_run, sampler.queue, sampler.internal_sampler_next
+        arrays = {name: np.array(getattr(sampler, name)) for name in _LIVE}
+        arrays |= {f"dead_{name}": np.array(dead[name]) for name in _DEAD}
+        for name in ("u", "v"):
+            queued = [getattr(point, name) for point in queue]
+            arrays[f"dead_{name}"] = np.array(dead[name], float).reshape(-1, sampler.ndim)
+            arrays[f"queue_{name}"] = np.array(queued, float).reshape(-1, sampler.ndim)
+        facts |= {
+            "counters": {name: getattr(sampler, name) for name in _COUNTERS},
+            "is_walking": not sampler.unit_cube_sampling,
+            "random_state": sampler.rstate.bit_generator.state,
+            "scale": tuner.scale,
+            "mean_steps": getattr(tuner, "walks", None),
+            "next_steps": tuner.sampler_kwargs.get("walks"),
+            "proposal_stats": dead["proposal_stats"],
+            "queue": [[float(p.logl), p.ncalls, p.tuning_info, p.proposal_stats] for p in queue],
+        }
+        return cls(facts, arrays)
+
+    def in_order(self, names: Sequence[str]) -> "Checkpoint":
+        """The same state, for the same parameters in another order."""
+        columns = [self.facts["names"].index(name) for name in names]
+        moved = {key: np.ascontiguousarray(self.arrays[key][:, columns]) for key in _BY_PARAMETER}
+        return Checkpoint(self.facts | {"names": list(names)}, self.arrays | moved)
+
+    def live_points(self) -> tuple[np.ndarray, ...]:
+        """Units, values and log likelihoods, to make a sampler with."""
+        return tuple(self.arrays[name] for name in _LIVE[:3])
+
+    def restore(self, sampler: Any, same_walk: bool) -> None:
+        """Bring a sampler, newly made from `live_points`, to this state."""
+        facts, arrays = self.facts, self.arrays
+        if facts["is_walking"]:
+            sampler.update_bound_if_needed(-np.inf, force=True)
+        for name in _COUNTERS:
+            setattr(sampler, name, facts["counters"][name])
+        sampler.live_it, sampler.live_bound = arrays["live_it"], arrays["live_bound"]
+        sampler.rstate.bit_generator.state = facts["random_state"]
+        for name in _DEAD:
+            sampler.saved_run[name] = arrays[f"dead_{name}"].tolist()
+        sampler.saved_run["u"] = list(arrays["dead_u"])
+        sampler.saved_run["v"] = list(arrays["dead_v"])
+        sampler.saved_run["blob"] = [None] * len(arrays["dead_u"])
+        sampler.saved_run["proposal_stats"] = facts["proposal_stats"]
+        if same_walk:
+            self._restore_walk(sampler)
+
+    def _restore_walk(self, sampler: Any) -> None:
+        facts, tuner = self.facts, sampler.internal_sampler_next
+        tuner.scale = facts["scale"]
+        if facts["mean_steps"] is not None:
+            tuner.walks = facts["mean_steps"]
+        if facts["next_steps"] is not None:
+            tuner.sampler_kwargs["walks"] = facts["next_steps"]
+        rows = zip(self.arrays["queue_u"], self.arrays["queue_v"], facts["queue"], strict=True)
+        sampler.queue = [queued_point(u, v, *rest) for u, v, rest in rows]
+        sampler.nqueue = len(sampler.queue)
+
+    def write(self, path: str | os.PathLike[str]) -> None:
+        """Replace the file in one step, so that a kill leaves the old one or the new."""
+        content = {
+            "format": FORMAT,
+            "version": VERSION,
+            "facts": json.dumps(self.facts, default=lambda number: number.tolist()),
+            "arrays": {
+                name: (a.dtype.str, a.shape, a.tobytes()) for name, a in self.arrays.items()
+            },
+        }
+        path = Path(path)
+        for left_by_a_kill in path.parent.glob(f".{glob.escape(path.stem)}.*.partial.pickle"):
+            left_by_a_kill.unlink(missing_ok=True)
+        with atomic_path(path, overwrite=True) as temporary, temporary.open("wb") as file:
+            pickle.dump(content, file, protocol=4)
+            file.flush()
+            os.fsync(file.fileno())
+
+    @classmethod
+    def read(cls, path: str | os.PathLike[str]) -> "Checkpoint | None":
+        """The file's state, or ``None`` if it is missing or empty, as HTCondor creates it."""
+        if not os.path.isfile(path) or os.path.getsize(path) == 0:
+            return None
+        try:
+            with open(path, "rb") as file:
+                content = _PlainData(file).load()
+            if content["format"] != FORMAT:
+                raise ValueError("another format")
+            if content["version"] > VERSION:
+                raise ResumeError(
+                    f"{path} has format version {content['version']}, but this bilby_roq_pv2 reads "
+                    f"only up to {VERSION}. Upgrade bilby_roq_pv2. {CURE}"
+                )
+            arrays = {
+                name: np.frombuffer(data, dtype).reshape(shape).copy()
+                for name, (dtype, shape, data) in content["arrays"].items()
+            }
+            return cls(json.loads(content["facts"]), arrays)
+        except (pickle.UnpicklingError, EOFError, LookupError, TypeError, ValueError) as error:
+            raise ResumeError(
+                f"{path} is damaged, or is another sampler's checkpoint ({error}). {CURE}"
+            ) from error
+
+
+class _PlainData(pickle.Unpickler):
+    def find_class(self, module: str, name: str) -> Any:
+        raise pickle.UnpicklingError(f"it holds a {module}.{name}")

@@ -1,0 +1,120 @@
+"""dynesty's nested sampler, fed by batches of compiled chains.
+
+dynesty keeps the live points, the evidence and the stopping rule, and bilby's own rule sets the
+chains' length. What changes is how the queue of new points is filled, and two costs that would
+otherwise rival a chain's: updating a bound that is never used, and scipy's ``logsumexp`` on two
+numbers.
+"""
+
+import math
+import types
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from dynesty.internal_samplers import SamplerReturn
+from dynesty.sampler import Sampler
+from dynesty.utils import progress_integration
+
+from bilby_roq_pv2.sampler.chain import ACCEPTED, CALLS, Ends
+from bilby_roq_pv2.sampler.walker import Walker
+
+try:
+    from bilby.core.sampler.dynesty3_utils import EnsembleWalkSampler
+except ImportError:  # its name in bilby 3
+    from bilby.core.sampler.dynesty_utils import EnsembleWalkSampler
+
+
+def _scalar_logsumexp(a: Sequence[float], b: Sequence[float]) -> float:
+    largest = max(a)
+    return largest + math.log(sum(w * math.exp(x - largest) for x, w in zip(a, b, strict=True)))
+
+
+def _with_globals(function: Any, **names: Any) -> Any:
+    """A copy of a function that sees other globals; dynesty itself is left as it is."""
+    scope = {**function.__globals__, **names}
+    return types.FunctionType(function.__code__, scope, None, function.__defaults__)
+
+
+_integrate = _with_globals(progress_integration, logsumexp=_scalar_logsumexp)
+
+
+class ChainLength(EnsembleWalkSampler):
+    """bilby's rule for the number of steps that gives ``naccept`` accepted ones."""
+
+    def tune(self, tuning_info: dict[str, int], update: bool = True) -> None:
+        # bilby divides by the latest length, but a chain from a batch was run with an earlier one.
+        self.sampler_kwargs["walks"] = tuning_info["accept"] + tuning_info["reject"]
+        super().tune(tuning_info, update)
+
+
+class PythonSampler(Sampler):
+    """dynesty's sampler, telling when it is only waiting for chains and so can be saved."""
+
+    is_waiting = False
+
+    def _fill_queue(self, loglstar: float) -> None:
+        self.is_waiting = True
+        try:
+            super()._fill_queue(loglstar)
+        finally:
+            self.is_waiting = False
+
+
+class CompiledSampler(Sampler):
+    """dynesty's sampler, with new points from a `Walker`."""
+
+    walker: Walker
+    # A batch takes milliseconds, so a signal can always wait for the end of the iteration.
+    is_waiting = False
+    sample = _with_globals(Sampler.sample, progress_integration=_integrate)
+    add_live_points = _with_globals(Sampler.add_live_points, progress_integration=_integrate)
+
+    def update_bound(self, subset: Any = None) -> Any:
+        return self.bound
+
+    def _fill_queue(self, loglstar: float) -> None:
+        above = np.flatnonzero(self.live_logl > loglstar)
+        size = self.walker.batch_size(self.nlive)
+        if self.unit_cube_sampling:
+            ends, steps = self.walker.draw(size, loglstar, self.rstate), None
+        else:
+            steps = self.internal_sampler.sampler_kwargs["walks"]
+            starts = above[self.rstate.integers(len(above), size=size)]
+            ends = self.walker.walk(self.live_u, starts, loglstar, steps, self.rstate)
+        self.queue = _queue(ends, steps)
+        self.nqueue = size
+
+
+def _queue(ends: Ends, steps: int | None) -> list[SamplerReturn]:
+    queue = []
+    rows = ends.units, ends.values, ends.log_likelihoods.tolist(), ends.tallies.tolist()
+    for unit, value, log_likelihood, tally in zip(*rows, strict=True):
+        if steps is None:
+            tuning, stats = None, {"n_proposals": tally[CALLS]}
+        else:
+            tuning = stats = {"accept": tally[ACCEPTED], "reject": steps - tally[ACCEPTED]}
+        queue.append(queued_point(unit, value, log_likelihood, tally[CALLS], tuning, stats))
+    return queue
+
+
+def queued_point(u: Any, v: Any, logl: float, calls: int, tuning: Any, stats: Any) -> SamplerReturn:
+    """A candidate for the next live point, as dynesty queues it."""
+    return SamplerReturn(
+        u=u,
+        v=v,
+        logl=logl,
+        ncalls=calls,
+        evaluation_history=(),
+        tuning_info=tuning,
+        proposal_stats=stats,
+    )
+
+
+def adopt(sampler: Sampler, walker: Walker | None) -> Any:
+    """Turn a new dynesty sampler into one of the above; its factory cannot make a subclass."""
+    sampler.__class__ = PythonSampler if walker is None else CompiledSampler
+    sampler.walker = walker
+    # bilby's walkers learn this only when they prepare a chain, but need it to tune.
+    sampler.internal_sampler_next.nlive = sampler.nlive
+    return sampler

@@ -1,0 +1,87 @@
+"""Which of the options of bilby's dynesty sampler the compiled walker serves.
+
+Every option is honoured, sends the run to bilby's own walker, or is refused. The few that mean
+nothing to ``acceptance-walk`` in bilby either are named in a warning.
+"""
+
+import math
+import numbers
+import re
+from typing import Any
+
+from bilby_roq_pv2.log import logger
+
+COMPILED_WALK = "acceptance-walk"
+
+_SMALLEST = {"nlive": 3, "naccept": 1, "maxmcmc": 2, "queue_size": 1, "self_check": 0}
+_REFUSED = {
+    "blob": "bilby's likelihoods return no blobs",
+    "checkpoint_file": "use check_point and check_point_delta_t",
+    "save_bounds": "its checkpoints and results keep no bounds",
+    "logl_args": "bilby passes the likelihood only its parameters",
+    "logl_kwargs": "bilby passes the likelihood only its parameters",
+    "ptform_args": "bilby passes the priors no further arguments",
+    "ptform_kwargs": "bilby passes the priors no further arguments",
+    "periodic": "set boundary='periodic' on the priors",
+    "reflective": "set boundary='reflective' on the priors",
+}
+_WITHOUT_EFFECT = ("nact", "facc", "slices", "enlarge", "bootstrap", "update_interval")
+
+
+def check_options(given: dict[str, Any]) -> None:
+    """Raise ``ValueError`` for a value that cannot work. ``given`` is what the user passed."""
+    for name, smallest in _SMALLEST.items():
+        value = given.get(name)
+        if value is None and (name not in given or name in ("queue_size", "self_check")):
+            continue
+        is_whole = name == "naccept" or isinstance(value, numbers.Integral)
+        if not (is_whole and _is_number(value) and value >= smallest):
+            shown = "npool" if name == "queue_size" else name
+            raise ValueError(f"{shown} must be a whole number, at least {smallest}, not {value!r}.")
+    dlogz = given.get("dlogz")
+    if dlogz is not None and not (_is_number(dlogz) and dlogz >= 0):
+        raise ValueError(f"dlogz must be a number, not negative, not {dlogz!r}.")
+    if not re.fullmatch(r"tqdm|interval-\d+\.?\d*", str(given["print_method"])):
+        raise ValueError(
+            f"print_method must be 'tqdm' or like 'interval-60', not {given['print_method']!r}."
+        )
+    for name, cure in _REFUSED.items():
+        if given.get(name) is not None and given[name] is not False:
+            raise ValueError(f"dynesty_roq does not take {name}: {cure}.")
+    if set(given.get("proposals") or ["diff"]) != {"diff"}:
+        raise ValueError(
+            f"dynesty_roq has only proposals=['diff'], not {given['proposals']!r}. Leave it out."
+        )
+    if given.get("pool") is not None and not callable(getattr(given["pool"], "map", None)):
+        raise ValueError("pool must have a map method. For threads on this machine, use npool.")
+    _warn_of_idle_options(given)
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, numbers.Real) and math.isfinite(value)
+
+
+def _warn_of_idle_options(given: dict[str, Any]) -> None:
+    if given.get("sample", COMPILED_WALK) != COMPILED_WALK:
+        return
+    idle = [name for name in _WITHOUT_EFFECT if given.get(name) is not None]
+    if given.get("bound", "live") not in ("live", "none"):
+        idle.append("bound")
+    if idle:
+        logger.warning(
+            f"With sample='{COMPILED_WALK}' these have no effect, here or in bilby: "
+            f"{', '.join(idle)}. naccept sets the length of the chains."
+        )
+
+
+def needs_python(options: dict[str, Any], dimensions: int) -> str | None:
+    """Why these options need bilby's own walker, if they do."""
+    if options["sample"] != COMPILED_WALK:
+        return f"only sample='{COMPILED_WALK}' is compiled, not {options['sample']!r}"
+    if options.get("ncdim") not in (None, dimensions):
+        return "ncdim is set"
+    if options.get("save_evaluation_history"):
+        return "save_evaluation_history is set"
+    if not all((options.get("use_pool") or {}).values()):
+        return "use_pool is set"
+    return None

@@ -1,0 +1,64 @@
+"""What the plugin adds to a bilby ``Result``: the self-check, and fast post-processing."""
+
+import contextlib
+import functools
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from bilby.core.utils import random
+from bilby.gw import conversion
+from pandas import DataFrame
+
+from bilby_roq_pv2.log import logger
+from bilby_roq_pv2.sampler.conversion import generate_all_bbh_parameters
+
+# The full likelihood's cost grows with the duration, so a long signal is checked at fewer points.
+_CHECKED_SECONDS = 1200
+_FEWEST_CHECKED, _MOST_CHECKED = 30, 300
+
+
+@contextlib.contextmanager
+def bilby_seeded(seed: int) -> Iterator[None]:
+    """Seed bilby's global generator inside the block, and leave the user's stream as it was."""
+    users = random.Generator.rng
+    random.Generator.rng = np.random.default_rng(seed)
+    try:
+        yield
+    finally:
+        random.Generator.rng = users
+
+
+def self_check(likelihood: Any, posterior: DataFrame, samples: int | None) -> dict[str, Any] | None:
+    """The likelihood's check of posterior samples against the full one, if it has such a check."""
+    if samples == 0 or not hasattr(type(likelihood), "check_posterior"):
+        return None
+    if samples is None:
+        duration = likelihood.interferometers[0].duration
+        samples = int(np.clip(_CHECKED_SECONDS / duration, _FEWEST_CHECKED, _MOST_CHECKED))
+    return dict(likelihood.check_posterior(posterior, samples=samples))
+
+
+def speed_up_post_processing(result: Any, seed: int) -> None:
+    """Have the next ``result.samples_to_posterior`` use the vectorised conversion, seeded.
+
+    ``run_sampler`` never shows a sampler its conversion function; it hands it to the result. The
+    hook removes itself when called, so the user gets an ordinary ``Result``.
+    """
+    result.samples_to_posterior = functools.partial(_samples_to_posterior, result, seed)
+
+
+def _samples_to_posterior(
+    result: Any,
+    seed: int,
+    likelihood: Any = None,
+    priors: Any = None,
+    conversion_function: Any = None,
+    npool: int = 1,
+) -> None:
+    del result.samples_to_posterior
+    if conversion_function is conversion.generate_all_bbh_parameters:
+        logger.info("Deriving bilby's columns with bilby_roq_pv2.generate_all_bbh_parameters.")
+        conversion_function = generate_all_bbh_parameters
+    with bilby_seeded(seed):
+        result.samples_to_posterior(likelihood, priors, conversion_function, npool=npool)

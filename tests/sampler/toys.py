@@ -1,0 +1,82 @@
+"""A compiled toy likelihood with a known evidence, and a quick way to sample it."""
+
+import functools
+
+import bilby
+import numba
+import numpy as np
+
+from bilby_roq_pv2.jit import as_pointer, c_function
+from bilby_roq_pv2.quadrature.compiled import SIGNATURE, CompiledLikelihood
+
+NOISE = -1234.5
+
+
+def _gaussian(context, values):
+    # The context is: size, address of the counts, NaN above, then the means and the widths.
+    header = numba.carray(as_pointer(context), 3, np.float64)
+    size = int(header[0])
+    table = numba.carray(as_pointer(context + 24), (2, size), np.float64)
+    numba.carray(as_pointer(int(header[1])), 3, np.int64)[0] += 1
+    total = 0.0
+    for index in range(size):
+        total -= 0.5 * ((values[index] - table[0, index]) / table[1, index]) ** 2
+    return np.nan if size and values[0] > header[2] else total
+
+
+@functools.cache
+def _function():
+    return c_function(_gaussian, SIGNATURE)
+
+
+class PythonGaussian(bilby.Likelihood):
+    """exp(-Σ (x - mean)² / 2 width²), from ``name=(mean, width)``."""
+
+    def __init__(self, nan_above=np.inf, **peaks):
+        super().__init__()
+        self.peaks, self.nan_above, self.python_calls = peaks, nan_above, 0
+
+    def log_likelihood_ratio(self, parameters=None):
+        self.python_calls += 1
+        if self.peaks and parameters[next(iter(self.peaks))] > self.nan_above:
+            return np.nan
+        return -0.5 * sum(((parameters[k] - m) / w) ** 2 for k, (m, w) in self.peaks.items())
+
+    def log_likelihood(self, parameters=None):
+        return self.log_likelihood_ratio(parameters) + NOISE
+
+    def noise_log_likelihood(self):
+        return NOISE
+
+    def log_integral(self):
+        return sum(np.log(np.sqrt(2 * np.pi) * width) for _, width in self.peaks.values())
+
+
+class Gaussian(PythonGaussian):
+    def compiled(self, names):
+        counts = np.zeros(3, dtype=np.int64)
+        table = np.array(list(self.peaks.values())).T.ravel()
+        context = np.array([len(self.peaks), counts.ctypes.data, self.nan_above, *table])
+        address = _function().address
+        return CompiledLikelihood(tuple(self.peaks), address, context.ctypes.data, counts, context)
+
+
+PEAKS = {"x": (0.3, 0.05), "y": (-1.0, 0.2), "z": (4.0, 0.1)}
+RANGES = {"x": (0, 1), "y": (-3, 3), "z": (0, 10)}
+LOG_EVIDENCE = Gaussian(**PEAKS).log_integral() - np.log(1 * 6 * 10)
+
+
+def box(order="xyz"):
+    return bilby.core.prior.PriorDict({k: bilby.core.prior.Uniform(*RANGES[k], k) for k in order})
+
+
+def make(outdir, likelihood=None, priors=None, **options):
+    """The sampler as ``run_sampler`` makes it, without the second that it spends listing packages."""
+    defaults = {"nlive": 100, "naccept": 10, "seed": 1, "use_ratio": True}
+    kind = bilby.core.sampler.get_sampler_class("dynesty_roq")
+    likelihood = likelihood or Gaussian(**PEAKS)
+    return kind(likelihood, priors or box(), outdir=str(outdir), **(defaults | options))
+
+
+def run(outdir, likelihood=None, priors=None, **options):
+    return make(outdir, likelihood, priors, **options).run_sampler()
