@@ -34,7 +34,7 @@ KINDS = ("linear", "quadratic")
 EXPORT_ATTRIBUTE = "bilby_roq_pv2_export"
 
 _MOST_BASES = 2000
-_FOLDER_FILES = (*(f"{stem}_{k}.npy" for stem in ("B", "fnodes") for k in KINDS), "params.dat")
+FOLDER_FILES = (*(f"{stem}_{k}.npy" for stem in ("B", "fnodes") for k in KINDS), "params.dat")
 
 
 class Piece(NamedTuple):
@@ -52,7 +52,7 @@ def read_basis(path: str | os.PathLike[str]) -> Basis:
     if not Path(path).expanduser().exists():
         return Basis.load(path)  # whose error lists the shipped names
     path = Path(path).expanduser().absolute()
-    if path.is_dir() or path.name in _FOLDER_FILES:
+    if path.is_dir() or path.name in FOLDER_FILES:
         return _read_folder(path if path.is_dir() else path.parent)
     with stored.open_hdf5(path) as file:
         is_bilbys = any(f"basis_{kind}" in file for kind in KINDS)
@@ -62,7 +62,7 @@ def read_basis(path: str | os.PathLike[str]) -> Basis:
 
 
 def _read_folder(folder: Path) -> MatrixBasis:
-    if missing := [name for name in _FOLDER_FILES if not (folder / name).is_file()]:
+    if missing := [name for name in FOLDER_FILES if not (folder / name).is_file()]:
         inner = sorted(path.parent.name for path in folder.glob("*/params.dat"))
         cure = f"Name one of its folders: {', '.join(inner)}." if inner else "Copy all of it."
         raise ValueError(f"The basis folder {folder} lacks {', '.join(missing)}. {cure}")

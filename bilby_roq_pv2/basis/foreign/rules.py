@@ -172,7 +172,7 @@ class MatrixBasis(Basis):
         return MatrixBasis(scaled.name, scaled.patches)
 
     def save(self, path: Any, overwrite: bool = False) -> None:
-        raise ValueError(f"{self.name} is another program's basis, with no recipe to save.")
+        require_recipe(self, "saved")
 
     @functools.cached_property
     def hash(self) -> str:
@@ -181,3 +181,12 @@ class MatrixBasis(Basis):
         rules: list[Any] = [rule for p in self.patches for rule in (p.linear, p.quadratic)]
         digest.update(b"".join(rule.digest for rule in rules))
         return digest.hexdigest()
+
+
+def require_recipe(basis: Basis, action: str) -> None:
+    """Refuse another program's basis for what needs greedy points."""
+    if isinstance(basis, MatrixBasis):
+        raise ValueError(
+            f"{basis.name} is another program's basis: it has matrices but no recipe, so it cannot "
+            f"be {action}. Use a shipped basis, or one from `bilby-roq-pv2 build`."
+        )

@@ -1,0 +1,73 @@
+"""Read a bilby prior file as people save it, and name the line that is wrong.
+
+bilby parses each entry. Like any prior file given to bilby, it can run code.
+"""
+
+import codecs
+import os
+import re
+from pathlib import Path
+
+from bilby.core.prior import Prior, PriorDict
+from bilby.gw.prior import BBHPriorDict
+
+_LARGEST_FILE = 2**24
+_ENTRY = re.compile(r"\s*(\w+)\s*[=:]\s*(.*?)[\s,;]*")
+_UNTIL_COMMENT = re.compile(r"""(?:[^#'"]|'[^']*'|"[^"]*"|['"])*""")
+# In another letter case bilby would take these for parameters of the user's own, and ignore them.
+_KNOWN = re.compile(
+    r"(chirp_mass|total_mass|mass_[12])(_source)?|(symmetric_)?mass_ratio|redshift|\w+_distance"
+    r"|(a|tilt|cos_tilt|chi)_[12](_in_plane)?",
+    re.IGNORECASE,
+)
+_TYPOGRAPHY = str.maketrans("‘’“”−\xa0", "''\"\"- ", "\x1a\u200b\ufeff")
+
+
+def read_prior_file(path: str | os.PathLike[str]) -> BBHPriorDict:
+    """The priors of a binary black hole, with constraints on any mass parameter in force."""
+    entries: dict[str, str] = {}
+    places: dict[str, str] = {}
+    for number, line in enumerate(_lines(Path(path)), start=1):
+        text = _UNTIL_COMMENT.findall(line)[0]
+        if not text.strip():
+            continue
+        place = f"{path}, line {number}"
+        if not (match := _ENTRY.fullmatch(text)):
+            raise ValueError(
+                f"{place}: {text.strip()[:80]!r} is not of the form name = Prior(...)."
+            )
+        key = match[1].lower() if _KNOWN.fullmatch(match[1]) else match[1]
+        if entries.setdefault(key, match[2]) != match[2]:
+            raise ValueError(f"{place}: {key} has another prior above. Remove one.")
+        places[key] = place
+    if not entries:
+        raise ValueError(f"{path} holds no priors.")
+    try:
+        priors = BBHPriorDict(dict(entries))
+    except Exception as error:  # bilby lets through whatever a prior's constructor raises
+        key = _first_bad(entries)
+        raise ValueError(f"{places[key]}: bilby cannot read the prior on {key}: {error}") from None
+    for key, prior in priors.items():
+        if not isinstance(prior, Prior) and key.lower() != "conversion_function":
+            raise ValueError(f"{places[key]}: {entries[key]!r} is neither a prior nor a number.")
+    return priors
+
+
+def _lines(path: Path) -> list[str]:
+    if path.stat().st_size > _LARGEST_FILE:
+        raise ValueError(f"{path} is over {_LARGEST_FILE} bytes long, so it is no prior file.")
+    raw = path.read_bytes()
+    is_wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    text = raw.decode("utf-16" if is_wide else "utf-8", errors="replace")
+    return text.translate(_TYPOGRAPHY).splitlines()
+
+
+def _first_bad(entries: dict[str, str]) -> str:
+    """An entry may use those above it, so each is tried together with them."""
+    keys = list(entries)
+    for count, key in enumerate(keys, start=1):
+        try:
+            PriorDict({name: entries[name] for name in keys[:count]})
+        except Exception:
+            return key
+    return keys[-1]

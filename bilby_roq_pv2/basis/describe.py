@@ -1,0 +1,100 @@
+"""A basis in words and tables, for the command line, the report and exported files."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from bilby_roq_pv2.basis.recipe import Basis
+from bilby_roq_pv2.domain import FENCE_MARGIN, Domain
+
+#: A certificate's errors, and what each is.
+ERROR_LABELS = {
+    "linear": "squared error, linear",
+    "quadratic": "squared error, quadratic",
+    "log_likelihood": "predicted error in lnL",
+}
+PATCH_COLUMNS = ("patch", "chirp mass", "mass ratio", "spins to", "masses", "fence", "nodes")
+
+
+def span(limits: tuple[float, float], digits: int = 7) -> str:
+    """A range such as ``20 to 45``."""
+    low, high = (f"{limit:.{digits}g}" for limit in limits)
+    return f"from {low}" if limits[1] == math.inf else f"{low} to {high}"
+
+
+def domain_text(domain: Domain) -> str:
+    """A domain's ranges, without its fence."""
+    text = (
+        f"chirp mass {span(domain.chirp_mass)}, mass ratio {span(domain.mass_ratio, 4)}, "
+        f"spins to {domain.maximum_spin[0]:.4g} and {domain.maximum_spin[1]:.4g}"
+    )
+    if domain.component_mass != (0.0, math.inf):
+        text += f", each mass {span(domain.component_mass)}"
+    if domain.maximum_spin_component < max(domain.maximum_spin):
+        text += f", |chi_1|, |chi_2| and chi_p to {domain.maximum_spin_component:.4g}"
+    return text
+
+
+def fence_text(fence: str) -> str:
+    """The condition that puts a binary behind a fence."""
+    return {
+        "none": "nothing is left out",
+        "wedge": "chi_1 <= 0.4 - 7 eta",
+        "fence": (
+            f"1 + (chi_1 m1^2 + chi_2 m2^2) / L <= {FENCE_MARGIN}, with m1 + m2 = 1, m1 >= m2, "
+            "eta = m1 m2, L = eta (1/v + a v + b v^3), a = 3/2 + eta/6, "
+            "b = 27/8 - 19 eta/8 - eta^2/24 and v^2 = (sqrt(a^2 + 12 b) - a) / (6 b)"
+        ),
+    }[fence]
+
+
+def band(basis: Basis) -> tuple[float, float]:
+    """The frequencies (Hz) that every patch serves."""
+    low = max(patch.minimum_frequency for patch in basis.patches)
+    return low, min(patch.maximum_frequency for patch in basis.patches)
+
+
+def facts(basis: Basis) -> list[tuple[str, str]]:
+    """Labelled lines on a basis and its certificate."""
+    rows = [("name", basis.name), ("waveform", basis.waveform), ("hash", basis.hash)]
+    rows += [("band", f"{span(band(basis))} Hz")]
+    certificate = basis.certificate
+    if "errors" not in certificate:
+        return [*rows, ("certificate", "none: only the likelihood's start-up check tests it")]
+    settings = certificate.get("settings", {})
+    verdict = "passed" if certificate["passed"] else "FAILED"
+    rows += [("certificate", f"{verdict} on {certificate['draws']:,} fresh draws and a hill-climb")]
+    if certificate.get("shrunk"):
+        rows += [("shrunk", "part of the domain asked for is left to the fallback")]
+    rows += [("largest errors", errors_text(certificate["errors"]))]
+    for key, label in (("uniform_grid", "on the uniform grid"), ("lal", "with LAL")):
+        if confirmed := certificate.get("confirmed", {}).get(key):
+            rows += [(label, f"{errors_text(confirmed['errors'])} (worst {confirmed['draws']:,})")]
+    if settings and "share_above_tolerance" in certificate:
+        limit = f"{settings['log_likelihood_tolerance']:g} at SNR {settings['snr']:g}"
+        rows += [
+            (f"lnL error above {limit}", f"{certificate['share_above_tolerance']:.4%} of draws")
+        ]
+    return [*rows, ("settings", ", ".join(f"{key}={value}" for key, value in settings.items()))]
+
+
+def errors_text(errors: Mapping[str, Any]) -> str:
+    return "linear {linear:.1e}, quadratic {quadratic:.1e}, lnL {log_likelihood:.2g}".format(
+        **errors
+    )
+
+
+def patch_rows(basis: Basis) -> list[tuple[str, ...]]:
+    """A row of `PATCH_COLUMNS` for each patch. Nodes are linear/quadratic."""
+    return [
+        (
+            str(index),
+            span(patch.domain.chirp_mass),
+            span(patch.domain.mass_ratio, 4),
+            "{:.4g}, {:.4g}".format(*patch.domain.maximum_spin),
+            span(patch.domain.component_mass),
+            patch.domain.fence,
+            f"{len(patch.linear.nodes)}/{len(patch.quadratic.nodes)}",
+        )
+        for index, patch in enumerate(basis.patches)
+    ]

@@ -1,0 +1,159 @@
+"""Build and certify a basis for a bilby prior file, or for ranges given as flags.
+
+A build that is killed resumes when the same command is run again.
+"""
+
+import argparse
+import dataclasses
+import math
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from bilby_roq_pv2.cli import common
+from bilby_roq_pv2.log import logger
+
+if TYPE_CHECKING:
+    from bilby_roq_pv2.domain import Domain
+
+_RANGES = {
+    "chirp_mass": "detector frame, in solar masses",
+    "mass_ratio": "lighter over heavier (default: 1/9 to 1)",
+    "component_mass": "limits on each mass (default: none)",
+}
+# Left unset, each keeps its default in `builder.Settings`.
+_SETTINGS: dict[str, tuple[Any, str]] = {
+    "tolerance": (float, "on the squared interpolation error (default: 1e-6)"),
+    "log_likelihood_tolerance": (float, "on the predicted error in lnL (default: 0.01)"),
+    "snr": (float, "at which the error in lnL is predicted (default: 30)"),
+    "draws": (common.count, "fresh draws that certify the basis (default: 1e6)"),
+    "seed": (int, "the same seed gives the same basis"),
+    "maximum_patches": (common.count, "split the domain into at most this many"),
+    "maximum_size": (common.count, "give up on a patch at this many nodes"),
+    "maximum_rounds": (common.count, "give up on a patch after this many rounds of enrichment"),
+}
+_UNCONVERGED = "stop (default), leave the hardest part to the fallback, or keep the failed basis"
+_LENGTH_DRAWS = 2000
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("domain (a flag overrides the prior file)").add_argument
+    add("--prior-file", type=Path, metavar="PATH", help="an ordinary bilby prior file")
+    for name, text in _RANGES.items():
+        add(_flag(name), type=float, nargs=2, metavar=("MIN", "MAX"), help=text)
+    spins = "of both bodies, or the heavier's and the lighter's (default: 0.99)"
+    add("--maximum-spin", type=float, nargs="+", metavar="A", help=spins)
+    fences = "the rough region left out: ours (default), the paper's wedge, or none"
+    add("--fence", choices=("fence", "wedge", "none"), help=fences)
+
+    add = parser.add_argument_group("data").add_argument
+    add("--minimum-frequency", type=float, default=20.0, metavar="HZ", help="default: 20")
+    add("--maximum-frequency", type=float, default=math.inf, metavar="HZ", help="default: none")
+    lasting = "warn if a signal is longer; the basis itself serves any duration"
+    add("--duration", type=float, metavar="SECONDS", help=lasting)
+
+    add = parser.add_argument_group("builder").add_argument
+    for name, (kind, text) in _SETTINGS.items():
+        add(_flag(name), type=kind, metavar="X" if kind is float else "N", help=text)
+    add("--unconverged", choices=("raise", "shrink", "keep"), help=_UNCONVERGED)
+    add("--no-calibration", action="store_true", help="do not train for calibration errors")
+
+    common.add_output(parser, "the basis file to write", required=False)
+    parser.add_argument("--name", help="of the basis (default: the output's)")
+    parser.add_argument("--dry-run", action="store_true", help="only check and print the domain")
+    parser.add_argument("--quiet", action="store_true", help="show no progress bar")
+    common.add_parallel(parser)
+
+
+def _flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def run(arguments: argparse.Namespace) -> int:
+    if arguments.output is None and not arguments.dry_run:
+        raise ValueError("Give --output, the basis file to write.")
+    common.check_output(arguments)
+    from bilby_roq_pv2.basis.describe import domain_text, span
+    from bilby_roq_pv2.builder import Settings, build_basis
+    from bilby_roq_pv2.parallel import executor
+
+    given = {name: getattr(arguments, name) for name in (*_SETTINGS, "unconverged")}
+    chosen = {name: value for name, value in given.items() if value is not None}
+    settings = Settings(calibration=not arguments.no_calibration, **chosen)
+    band = _band(arguments)
+    domain = _domain(arguments)
+    _check_length(domain, band, arguments.duration)
+    print(
+        f"Domain: {domain_text(domain)}; fence: {domain.fence}; band: {span(band)} Hz", flush=True
+    )
+    if arguments.dry_run:
+        return 0
+    checkpoint = arguments.output.with_name(f"{arguments.output.name}.checkpoint")
+    with executor(arguments.workers, arguments.scheduler) as pool:
+        basis = build_basis(
+            domain,
+            *band,
+            settings=settings,
+            name=arguments.name or arguments.output.stem,
+            executor=pool,
+            checkpoint=checkpoint,
+            progress=not arguments.quiet,
+        )
+    basis.save(arguments.output, arguments.force)
+    checkpoint.unlink(missing_ok=True)
+    common.print_basis(basis)
+    print(f"\nWrote {arguments.output}.")
+    return 0 if basis.certificate["passed"] else 1
+
+
+def _band(arguments: argparse.Namespace) -> tuple[float, float]:
+    low, high = arguments.minimum_frequency, arguments.maximum_frequency
+    if not 0 < low < high:
+        raise ValueError(
+            f"--minimum-frequency is {low:g}: it must be positive, and below "
+            f"--maximum-frequency ({high:g})."
+        )
+    return low, high
+
+
+def _domain(arguments: argparse.Namespace) -> "Domain":
+    from bilby_roq_pv2.domain import Domain
+
+    given = {name: getattr(arguments, name) for name in (*_RANGES, "fence")}
+    flags = {name: value for name, value in given.items() if value is not None}
+    if spins := arguments.maximum_spin:
+        if len(spins) > 2:
+            raise ValueError(f"--maximum-spin takes one or two values, not {len(spins)}.")
+        flags["maximum_spin"] = (spins[0], spins[-1])
+    if arguments.prior_file is None:
+        if "chirp_mass" not in flags:
+            raise ValueError("Give --prior-file, or --chirp-mass MIN MAX.")
+        return Domain(**flags)
+    from bilby_roq_pv2.adapter.prior_domain import prior_domain
+    from bilby_roq_pv2.adapter.prior_file import read_prior_file
+
+    domain = prior_domain(read_prior_file(arguments.prior_file), None)
+    if flags.keys() & _RANGES.keys():  # limits that followed from the prior's ranges no longer do
+        flags.setdefault("component_mass", (0.0, math.inf))
+    return dataclasses.replace(domain, **flags)
+
+
+def _check_length(domain: "Domain", band: tuple[float, float], duration: float | None) -> None:
+    """Refuse an empty domain, and warn if its longest signal, precession counted, does not fit."""
+    import numpy as np
+
+    from bilby_roq_pv2.builder.draws import Region
+    from bilby_roq_pv2.waveform.model import get_model
+
+    if duration is not None and not 0 < duration < math.inf:
+        raise ValueError(f"--duration is {duration:g}: it must be positive.")
+    region = Region(domain, *band)
+    points = region.points(region.draw(np.random.default_rng(0), _LENGTH_DRAWS, 1.0))
+    if duration is None:
+        return
+    longest = -get_model().arrival_times(points, [band[0]])[0].min()
+    if longest > duration:
+        logger.warning(
+            f"Warning: the longest signal lasts {longest:.1f} s from {band[0]:g} Hz, more than "
+            f"--duration {duration:g}. It wraps around such a segment; the likelihood still gives "
+            "the value that bilby's does."
+        )
