@@ -42,7 +42,7 @@ class Settings:
     waveform: str = "IMRPhenomPv2"
 
     def __post_init__(self) -> None:
-        self._check_count("draws", 1, 10**10)
+        self._check_count("draws", 1, 10**8)
         self._check_count("seed", 0, 2**63 - 1)
         self._check_count("maximum_patches", 1, MAXIMUM_PATCHES)
         self._check_count("maximum_size", 1, MAXIMUM_NODES)

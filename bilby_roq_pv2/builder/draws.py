@@ -1,0 +1,168 @@
+"""Draws from a domain (Smith et al. 2016, section III C).
+
+A draw is a point of a unit cube, mapped to masses, physical spins, orientation and a calibration
+ripple. The map sends everything past an edge of the domain onto that edge, the fence included. So
+boundary-heavy draws are draws with coordinates at 0 or 1, and a hill-climb needs no constraints.
+"""
+
+import dataclasses
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bilby_roq_pv2.domain import FENCE_MARGIN, Domain, clearance
+from bilby_roq_pv2.jit import kernel
+
+Array = NDArray[np.float64]
+
+#: The cube's coordinates.
+MASS, RATIO, SPIN_1, TILT_1, SPIN_2, TILT_2, THETA, ALPHA, PSI, RIPPLE, RATE, PHASE = range(12)
+DIMENSIONS = 12
+
+# A 10-node cubic spline at 5-10% has waves in ln f of about this amplitude up to its Nyquist rate.
+# Beyond that rate they fall as its fourth power, since the third derivative jumps at the nodes.
+_RIPPLE_AMPLITUDE = 0.15
+_RIPPLE_KNEE = 7.0
+_RIPPLE_HIGHEST_RATE = 25.0
+_RIPPLE_SHARE = 0.25
+_FENCE_GAP = 1e-9
+
+
+@dataclasses.dataclass(frozen=True)
+class Region:
+    """What one patch must hold: a domain, a band (Hz), a waveform, and perhaps ripples."""
+
+    domain: Domain
+    minimum_frequency: float
+    maximum_frequency: float
+    waveform: str = "IMRPhenomPv2"
+    calibration: bool = True
+
+    def draw(self, rng: np.random.Generator, count: int, boundary_share: float = 0.5) -> Array:
+        """Cube points. That share is boundary-heavy; the rest are spread as a prior's draws are."""
+        cube = rng.random((count, DIMENSIONS))
+        cube[:, RIPPLE] = np.sqrt(cube[:, RIPPLE]) * (rng.random(count) < _RIPPLE_SHARE)
+        heavy = cube[: round(count * boundary_share)]
+        edged = heavy[:, : THETA + 1]
+        # A third of the coordinates land on an edge: extreme masses, zero and aligned spins.
+        edged[:] = np.clip(0.5 - 0.577 * np.cos(np.pi * edged), 0, 1)
+        pure = rng.random(len(heavy)) < 0.3
+        heavy[pure, PSI] = np.round(heavy[pure, PSI] * 4) / 4
+        heavy[rng.random(len(heavy)) < 0.1, THETA] = 0.5
+        return cube
+
+    def points(self, cube: Array) -> Array:
+        """The waveform's parameters (`waveform.model.COLUMNS`) at cube points."""
+        chirp_mass, mass_ratio, chi_1, chi_2, chi_p = binaries(self.domain, cube).T[:5]
+        rate = (2 * cube[:, RATE] - 1) * _RIPPLE_HIGHEST_RATE
+        fall = np.square(np.square(_RIPPLE_KNEE / np.maximum(np.abs(rate), _RIPPLE_KNEE)))
+        return np.column_stack(
+            [
+                *(chirp_mass, mass_ratio, chi_1, chi_2, chi_p),
+                np.arccos(2 * cube[:, THETA] - 1),
+                2 * np.pi * cube[:, ALPHA],
+                np.pi * cube[:, PSI],
+                self.calibration * _RIPPLE_AMPLITUDE * fall * cube[:, RIPPLE],
+                rate,
+                2 * np.pi * cube[:, PHASE],
+            ]
+        )
+
+
+def binaries(domain: Domain, cube: Array) -> Array:
+    """The rows of `domain.Binary` at cube points."""
+    low, high = chirp_mass_range(domain)
+    chirp_mass = np.clip(low * (high / low) ** cube[:, MASS], low, high)
+    smallest = _smallest_mass_ratio(domain, chirp_mass)
+    mass_ratio = smallest + (domain.mass_ratio[1] - smallest) * cube[:, RATIO]
+    cap = domain.maximum_spin_component
+    chi_1, across_1 = _spin(domain.maximum_spin[0], cube[:, SPIN_1], cube[:, TILT_1], cap)
+    chi_2, across_2 = _spin(domain.maximum_spin[1], cube[:, SPIN_2], cube[:, TILT_2], cap)
+    chi_1 = np.maximum(chi_1, _lowest_chi_1(domain, mass_ratio, chi_2))
+    room = np.sqrt(np.maximum(domain.maximum_spin[0] ** 2 - chi_1**2, 0))
+    across_1 = np.minimum(across_1, room)
+    lighter_weight = mass_ratio * (4 * mass_ratio + 3) / (4 + 3 * mass_ratio)
+    chi_p = np.maximum(across_1, lighter_weight * across_2)
+    magnitudes = np.hypot(chi_1, across_1), np.hypot(chi_2, across_2)
+    return np.column_stack([chirp_mass, mass_ratio, chi_1, chi_2, chi_p, *magnitudes])
+
+
+def _spin(largest: float, size: Array, tilt: Array, cap: float) -> tuple[Array, Array]:
+    """A spin's parts along and across the orbital angular momentum."""
+    cosine = 2 * tilt - 1
+    along, across = largest * size * cosine, largest * size * np.sqrt(1 - cosine**2)
+    return np.clip(along, -cap, cap), np.minimum(across, cap)
+
+
+def _lowest_chi_1(domain: Domain, mass_ratio: Array, chi_2: Array) -> Array:
+    if domain.fence == "fence":
+        return _fence_chi_1(mass_ratio, chi_2) + _FENCE_GAP
+    if domain.fence == "wedge":
+        return 0.4 - 7 * mass_ratio / (1 + mass_ratio) ** 2 + _FENCE_GAP
+    return np.full_like(mass_ratio, -1.0)
+
+
+@kernel
+def _fence_chi_1(mass_ratio: Array, chi_2: Array) -> Array:
+    """Where the clearance, which is linear in χ1, meets the fence."""
+    chi_1 = np.empty_like(mass_ratio)
+    for index in range(len(chi_1)):
+        at_zero = clearance(mass_ratio[index], 0.0, chi_2[index])
+        slope = clearance(mass_ratio[index], 1.0, chi_2[index]) - at_zero
+        chi_1[index] = (FENCE_MARGIN - at_zero) / slope
+    return chi_1
+
+
+def _heavier_per_chirp_mass(mass_ratio: float) -> float:
+    return (1 + mass_ratio) ** 0.2 / mass_ratio**0.6
+
+
+def _lowest_mass_ratio(domain: Domain) -> float:
+    """The domain's own, unless the wedge takes every allowed spin there."""
+    eta = (0.4 - min(domain.maximum_spin[0], domain.maximum_spin_component) + 2 * _FENCE_GAP) / 7
+    if domain.fence != "wedge" or eta <= 0:
+        return domain.mass_ratio[0]
+    return max(domain.mass_ratio[0], 2 * eta / (1 - 2 * eta + math.sqrt(1 - 4 * eta)))
+
+
+def chirp_mass_range(domain: Domain) -> tuple[float, float]:
+    """The chirp masses that the limits on component masses leave. Refuses an empty domain."""
+    ratio = domain.mass_ratio[1]
+    heavier = _heavier_per_chirp_mass(ratio)
+    lightest, heaviest = domain.component_mass
+    low = max(domain.chirp_mass[0], lightest / (ratio * heavier))
+    high = min(domain.chirp_mass[1], heaviest / heavier)
+    if low > high * (1 + 1e-12):
+        raise ValueError(
+            f"The domain is empty: no binary with chirp_mass in {domain.chirp_mass} and "
+            f"mass_ratio in {domain.mass_ratio} has both masses in {domain.component_mass}. "
+            "Widen one of these ranges."
+        )
+    if _lowest_mass_ratio(domain) > ratio:
+        raise ValueError(
+            f"The domain is empty: the wedge takes all of mass_ratio up to {ratio:g} with spins "
+            f"to {domain.maximum_spin[0]:g}. Use fence='fence'."
+        )
+    return min(low, high), high
+
+
+def _smallest_mass_ratio(domain: Domain, chirp_mass: Array) -> Array:
+    """At each chirp mass, the most unequal binary whose two masses are within the limits."""
+    lowest, highest = _lowest_mass_ratio(domain), domain.mass_ratio[1]
+    lightest, heaviest = domain.component_mass
+    # A body of mass m has a companion x m, with x³ = (chirp_mass / m)⁵ (1 + x).
+    smallest = np.full_like(chirp_mass, lowest)
+    if lightest > lowest * _heavier_per_chirp_mass(lowest) * chirp_mass.min(initial=math.inf):
+        smallest = np.maximum(smallest, 1 / _companion((chirp_mass / lightest) ** 5))
+    if heaviest < _heavier_per_chirp_mass(lowest) * chirp_mass.max(initial=0.0):
+        smallest = np.maximum(smallest, _companion((chirp_mass / heaviest) ** 5))
+    return np.minimum(smallest, highest)
+
+
+def _companion(k: Array) -> Array:
+    """The positive root of x³ = k (1 + x), by Newton's method from above."""
+    x = np.sqrt(k) + np.cbrt(k)
+    for _ in range(7):
+        x = (2 * x * x * x + k) / (3 * x * x - k)
+    return x

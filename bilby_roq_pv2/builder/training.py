@@ -1,0 +1,178 @@
+"""Training one patch: fit, validate on fresh draws, enrich with the failures, and repeat.
+
+This is the loop of Smith et al. (2016, sections III C and III E). The greedy threshold is not a
+setting. It starts loose, and is lowered only when the failures are already within it, so a rule
+ends no larger than its tolerances need.
+"""
+
+import dataclasses
+
+import numpy as np
+
+from bilby_roq_pv2.basis.recipe import Patch, Rule
+from bilby_roq_pv2.builder.draws import DIMENSIONS, Array, Region
+from bilby_roq_pv2.builder.errors import LINEAR, LINEAR_PART, QUADRATIC, QUADRATIC_PART
+from bilby_roq_pv2.builder.evidence import BULK_MARGIN, WORST_MARGIN, Evidence, Found, gather
+from bilby_roq_pv2.builder.greedy import Span, TrainingSpace
+from bilby_roq_pv2.builder.grids import training_grid
+from bilby_roq_pv2.builder.runner import Arrays, Procedure, Step, Task
+from bilby_roq_pv2.builder.search import Seed, Trial
+from bilby_roq_pv2.builder.settings import WORST_CASE_FACTOR, Settings
+from bilby_roq_pv2.log import logger
+
+FIT_WORK = 15_000
+_ROUND_WORK = 60_000
+_USUAL_ROUNDS = 10
+_FRESH_DRAWS = 1000
+_FRESH_KEPT = 350
+_DRAWS_KEPT = 128
+_PEAKS_KEPT = 30
+_PEAKS_REMEMBERED = 180
+# For the linear and the quadratic rule: its columns of errors, and its share of the error in lnL.
+_COLUMNS = ((LINEAR, LINEAR_PART), (QUADRATIC, QUADRATIC_PART))
+_SHARES = (0.7, 0.45)
+
+
+def first_threshold(settings: Settings) -> float:
+    """The greedy threshold to start from, on a squared residual."""
+    noise_term = (settings.log_likelihood_tolerance / settings.snr) ** 2
+    return min(0.02 * noise_term, 0.02 * settings.tolerance)
+
+
+def patch_work(settings: Settings, patches: int) -> float:
+    """A guess at the work of training and certifying so many patches."""
+    return settings.draws + patches * _USUAL_ROUNDS * _ROUND_WORK
+
+
+@dataclasses.dataclass(frozen=True)
+class Draft:
+    """One rule in training, and what its next fit must mend."""
+
+    quadratic: bool
+    threshold: float
+    rule: Rule | None = None
+    #: Cube points where the rule failed, and where its errors have been largest.
+    failures: Array = dataclasses.field(default_factory=lambda: np.empty((0, DIMENSIONS)))
+    hard: Array = dataclasses.field(default_factory=lambda: np.empty((0, DIMENSIONS)))
+    excess: float = 0.0  # the squared error as a multiple of what is allowed
+
+
+def fit(region: Region, draft: Draft, maximum_size: int, seed: Seed) -> Arrays:
+    """Task: choose a rule's points and nodes, on a fresh grid."""
+    rng = np.random.default_rng(seed)
+    grid = training_grid(region, draft.rule.nodes if draft.rule else np.empty(0), rng)
+    space = TrainingSpace(region, grid, draft.quadratic)
+    span, threshold = Span(space, draft.rule.points if draft.rule else None), draft.threshold
+    if draft.rule is None:
+        span.fill(threshold, maximum_size, rng)
+    elif np.median(span.squared_residuals(region.points(draft.failures))) < threshold:
+        threshold *= float(np.clip(1 / draft.excess, 0.35, 0.75))
+    fresh = region.points(region.draw(rng, _FRESH_DRAWS, boundary_share=1.0))
+    fresh = fresh[np.argsort(-span.squared_residuals(fresh), kind="stable")[:_FRESH_KEPT]]
+    candidates = np.concatenate([region.points(draft.hard), fresh])
+    span.extend(candidates, threshold, maximum_size + _DRAWS_KEPT)
+    span.prune(threshold, maximum_size)
+    return {**dataclasses.asdict(span.rule(candidates)), "threshold": np.array(threshold)}
+
+
+class Trainer:
+    """A patch in training. `train` can be run again once more evidence has failed it."""
+
+    def __init__(self, region: Region, settings: Settings, draws: int, index: int) -> None:
+        self.region, self.rounds = region, 0
+        self._settings, self._draws, self._index = settings, draws, index
+        self._drafts = [Draft(kind, first_threshold(settings)) for kind in (False, True)]
+        self.evidence: Evidence
+
+    def has_passed(self) -> bool:
+        """Whether the patch has been trained, and passes all the draws that it needs."""
+        return self.rounds > 0 and self.evidence.draws == self._draws and self.evidence.passes()
+
+    def train(self) -> Procedure[bool]:
+        """Return whether the patch passed. Either way, `evidence` is then of its last version."""
+        while self.rounds == 0 or self._can_grow():
+            self.rounds += 1
+            seed = (self._settings.seed, 1, self._index, self.rounds)
+            training_work = max(1, _USUAL_ROUNDS - self.rounds) * _ROUND_WORK
+            yield from self._refit(seed, training_work + self._draws)
+            region = self.region
+            rules = [draft.rule for draft in self._drafts if draft.rule]
+            patch = Patch(region.domain, region.minimum_frequency, region.maximum_frequency, *rules)
+            self.evidence = Evidence(Trial(region, patch, self._settings), seed)
+            passed = yield from gather(self.evidence, self._draws, training_work)
+            self._log(passed)
+            if passed:
+                return True
+        # It can grow no more, so it is judged without the margins.
+        if self.evidence.passes() or self._settings.unconverged == "keep":
+            yield from gather(self.evidence, self._draws)
+        return self.has_passed()
+
+    def _can_grow(self) -> bool:
+        """Take in the last evidence, and say whether another round could help."""
+        drafts = [_reviewed(draft, self.evidence) for draft in self._drafts]
+        # The two errors can add up to too much though each is within its share.
+        limit = min(1.0, max(draft.excess for draft in drafts))
+        self._drafts = [
+            d if d.excess >= limit else dataclasses.replace(d, excess=0) for d in drafts
+        ]
+        sizes = [len(draft.rule.nodes) for draft in self._drafts if draft.rule and draft.excess]
+        return (
+            self.rounds < self._settings.maximum_rounds
+            and min(sizes) < self._settings.maximum_size
+            and (self._settings.unconverged == "keep" or max(sizes) < self._settings.maximum_size)
+        )
+
+    def _refit(self, seed: Seed, work_after: float) -> Procedure[None]:
+        due = [draft for draft in self._drafts if draft.rule is None or draft.excess]
+        size = self._settings.maximum_size
+        tasks = [
+            Task(fit, (self.region, draft, size, (*seed, 0, 3, draft.quadratic)), FIT_WORK)
+            for draft in due
+        ]
+        results = yield Step(tasks, f"round {self.rounds}, fitting", work_after)
+        for draft, result in zip(due, results, strict=True):
+            rule = Rule(result["points"], result["nodes"], result["greedy_errors"])
+            self._drafts[draft.quadratic] = dataclasses.replace(
+                draft, rule=rule, threshold=float(result["threshold"])
+            )
+
+    def _log(self, passed: bool) -> None:
+        evidence = self.evidence
+        rules = [(len(d.rule.nodes), f"{d.threshold:.1e}") for d in self._drafts if d.rule]
+        worst = ", ".join(f"{error:.1e}" for error in evidence.worst().errors.max(axis=0))
+        bulk = ", ".join(f"{evidence.bulk_error(part):.4f}" for _, part in _COLUMNS)
+        logger.debug(
+            f"Patch {self._index} round {self.rounds} {'passes' if passed else 'fails'} "
+            f"{evidence.draws} draws: sizes and thresholds {rules}, bulk {bulk}, worst {worst}"
+        )
+
+
+def _reviewed(draft: Draft, evidence: Evidence) -> Draft:
+    """The draft, with the points where its rule did worst and how far it is from passing."""
+    settings = evidence.trial.settings
+    white, part = _COLUMNS[draft.quadratic]
+    allowed = _SHARES[draft.quadratic] * settings.log_likelihood_tolerance
+
+    def excess(found: Found, allowed_part: float) -> Array:
+        of_white = found.errors[:, white] / (WORST_MARGIN**2 * settings.tolerance)
+        return np.maximum(of_white, (found.errors[:, part] / allowed_part) ** 2)
+
+    screened, exact = evidence.screened, evidence.measured_exactly()
+    for_bulk, for_worst = BULK_MARGIN * allowed, WORST_MARGIN * WORST_CASE_FACTOR * allowed
+    bulk = (evidence.bulk_error(part) / for_bulk) ** 2
+    worst = excess(screened + exact, for_worst).max()
+    # Whichever fails by more is blamed: the many draws, or the few peaks.
+    blamed, bound = (screened, for_bulk) if bulk > worst else (screened + exact, for_worst)
+    scores = excess(blamed, bound)
+    failures = _top(blamed.cube, scores, int(np.clip((scores > 1).sum(), 1, 30)))
+    peaks = _top(exact.cube, excess(exact, for_worst), _PEAKS_KEPT)
+    draws = _top(screened.cube, excess(screened, for_bulk), _DRAWS_KEPT)
+    # Earlier rounds' peaks stay, lest new nodes undo what was mended there.
+    older = draft.hard[_DRAWS_KEPT:]
+    hard = np.r_[draws, peaks, older[:_PEAKS_REMEMBERED]]
+    return dataclasses.replace(draft, failures=failures, hard=hard, excess=float(max(bulk, worst)))
+
+
+def _top(cube: Array, scores: Array, count: int) -> Array:
+    return cube[np.argsort(-scores, kind="stable")[:count]]
