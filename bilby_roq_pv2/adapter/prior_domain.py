@@ -10,7 +10,7 @@ import contextlib
 import copy
 import functools
 import numbers
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 import bilby
@@ -72,12 +72,7 @@ def binaries_of(samples: Mapping[str, Any], conversion: Conversion | None) -> ND
     converts to no physical binary (a negative mass, say) gives a row of NaN.
     """
     conversion = conversion or bilby.gw.conversion.convert_to_lal_binary_black_hole_parameters
-    try:
-        converted = convert_rows(samples, conversion, _BINARY_KEYS)
-    except KeyError as error:
-        raise IncompletePriorError(
-            f"The priors lack {error}. Give it a prior or a value."
-        ) from None
+    converted = _convert(samples, conversion, _BINARY_KEYS)
     if missing := [key for key in _BINARY_KEYS if key not in converted]:
         raise IncompletePriorError(
             f"The priors do not determine {', '.join(missing)}. "
@@ -95,6 +90,16 @@ def binaries_of(samples: Mapping[str, Any], conversion: Conversion | None) -> ND
     is_physical = np.isfinite(binaries).all(axis=1) & (masses[1] > 0)
     binaries[~(is_physical & (np.abs(spins) <= 1).all(axis=0))] = np.nan
     return binaries
+
+
+def _convert(samples: Mapping[str, Any], conversion: Conversion, keys: Iterable[str]) -> Samples:
+    try:
+        return convert_rows(samples, conversion, keys)
+    except KeyError as error:
+        raise IncompletePriorError(
+            f"The priors do not determine {error.args[0]}. Give it, or the parameters that it "
+            "follows from, a prior or a fixed value."
+        ) from None
 
 
 def physical(binaries: NDArray[np.float64]) -> NDArray[np.float64]:
@@ -240,7 +245,7 @@ def _draw_constrained(
             )
         batch = _draw(priors, early, size, unit, rng)
         keep = np.ones(size, dtype=bool)
-        for key, values in convert_rows(batch, priors.conversion_function, constraints).items():
+        for key, values in _convert(batch, priors.conversion_function, constraints).items():
             keep &= np.asarray(constraints[key].prob(values), dtype=bool)
         batches.append({key: values[keep] for key, values in batch.items()})
         accepted, trials = accepted + int(keep.sum()), trials + size

@@ -12,7 +12,7 @@ from bilby.core.prior import Prior, PriorDict
 from bilby.gw.prior import BBHPriorDict
 
 _LARGEST_FILE = 2**24
-_ENTRY = re.compile(r"\s*(\w+)\s*[=:]\s*(.*?)[\s,;]*")
+_ENTRY = re.compile(r"\s*(\w+)\s*[=:]\s*(?P<quote>['\"]?)(?P<value>.*?)(?P=quote)[\s,;]*")
 _UNTIL_COMMENT = re.compile(r"""(?:[^#'"]|'[^']*'|"[^"]*"|['"])*""")
 # In another letter case bilby would take these for parameters of the user's own, and ignore them.
 _KNOWN = re.compile(
@@ -37,7 +37,7 @@ def read_prior_file(path: str | os.PathLike[str]) -> BBHPriorDict:
                 f"{place}: {text.strip()[:80]!r} is not of the form name = Prior(...)."
             )
         key = match[1].lower() if _KNOWN.fullmatch(match[1]) else match[1]
-        if entries.setdefault(key, match[2]) != match[2]:
+        if entries.setdefault(key, match["value"]) != match["value"]:
             raise ValueError(f"{place}: {key} has another prior above. Remove one.")
         places[key] = place
     if not entries:

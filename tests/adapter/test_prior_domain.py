@@ -160,6 +160,8 @@ def test_binaries_match_lal(masses, spins, tilts):
 def test_bad_priors_are_named():
     with pytest.raises(IncompletePriorError, match="a_1, a_2"):
         prior_domain(MASSES, to_lal)
+    with pytest.raises(IncompletePriorError, match="determine mass_1"):
+        prior_domain(BBHPriorDict(dict(mass_ratio=0.5, mass_2=Constraint(1, 9)) | SPINS), to_lal)
     with pytest.raises(ValueError, match="physical"):
         prior_domain(MASSES | SPINS | dict(a_1=1.5), to_lal)
     with pytest.raises(ValueError, match="obey the constraints on mass_2"):

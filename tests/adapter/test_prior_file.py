@@ -16,6 +16,7 @@ SAVED = {
     "windows": TEXT.replace("\n", "\r\n").encode("utf-8-sig"),
     "utf-16": TEXT.encode("utf-16"),
     "blank lines and comments": TEXT.replace("\n", "  # it's a note\n \t\n  # more\n").encode(),
+    "quoted": TEXT.replace(" = ", ' = "').replace("\n", '"\n').encode(),
     "letter case": TEXT.replace("mass_2 =", "Mass_2 =").encode(),
     "typography": TEXT.replace("'chirp_mass'", "‘chirp_mass’").replace("=-", "=−").encode(),
     "separators": TEXT.replace(" = ", "\t: ").replace("\n", ",\n").encode(),

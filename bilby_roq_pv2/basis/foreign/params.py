@@ -20,6 +20,7 @@ Params = dict[str, float]
 
 _LARGEST_FILE = 65536
 _REQUIRED = ("flow", "fhigh", "seglen")
+_KNOWN = re.compile(r"flow|fhigh|seglen|fence|formatversion|.+(min|max)")
 
 
 def read_params(source: Any) -> Params:
@@ -37,6 +38,8 @@ def read_params(source: Any) -> Params:
         )
     params: Params = {}
     for name, value in pairs:
+        if not _KNOWN.fullmatch(_plain(name)):
+            continue
         if _plain(name) in params:
             raise ValueError(f"{origin} has the column {name} twice. Remove one.")
         params[_plain(name)] = _number(value, name, origin)

@@ -20,6 +20,7 @@ SAVED = {
     "tabs": TEXT.replace(" ", "\t").encode(),
     "upper case": TEXT.upper().replace("-", "_").encode(),
     "comments": ("# my basis\n\n" + TEXT.replace("\n", "\n \n") + "# end").encode(),
+    "remarks": TEXT.replace("max\n", "max note\n").replace("30", "30 checked").encode(),
     "no hash": TEXT[1:].encode(),
 }
 
