@@ -133,7 +133,7 @@ def _propose(
 def _log_likelihood(target: Target, point: Floats, arguments: Floats) -> float:
     for index in range(len(arguments)):
         arguments[index] = point[target.slots[index]]
-    return call_compiled(target.function, target.context, arguments) + target.offset
+    return call_compiled(target.function, target.context, arguments) + target.offset  # type: ignore[call-arg]
 
 
 @inline
@@ -189,7 +189,7 @@ def run_chains(
     A chain that found no point above the threshold ends with a log likelihood of minus infinity.
     """
     while True:
-        job = _take_ticket(tickets)
+        job: int = _take_ticket(tickets)  # type: ignore[call-arg]
         if job >= len(jobs.starts):
             return
         _run_chain(prior, target, jobs, job, ends)

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from bilby_roq_pv2.sampler.checkpoint import Checkpoint
-from bilby_roq_pv2.sampler.priors import constraint_limits
+from bilby_roq_pv2.sampler.priors import constraint_limits, has_stock_conversion
+from bilby_roq_pv2.sampler.results import bilby_seeded
 from bilby_roq_pv2.sampler.tables import NotCompilable
 
 _POINTS = 12
@@ -25,6 +26,20 @@ def require_compiled_method(likelihood: Any) -> None:
         if own and hasattr(kind, "compiled"):
             raise NotCompilable(f"{kind.__name__} has its own {own[0]}")
     raise NotCompilable(f"{type(likelihood).__name__} has no compiled form")
+
+
+def require_allowed_draws(priors: Any, sampled: list[str]) -> None:
+    """Raise ``ValueError`` if the priors leave nothing to sample."""
+    if not sampled:
+        raise ValueError("There is nothing to sample: every prior is fixed.")
+    # A user's conversion function may be slow, or unable to take arrays; bilby's own is neither.
+    if not priors.constraint_keys or not has_stock_conversion(priors):
+        return
+    with bilby_seeded(0):
+        for size in (10, 1000, *[50_000] * 20):
+            if np.any(priors.evaluate_constraints(priors.sample_subset(sampled, size))):
+                return
+    raise ValueError(f"No draw from the priors meets the constraints {constraint_limits(priors)}.")
 
 
 def points_differ(sampler: Any, units: Any, values: Any, log_likelihoods: Any) -> str | None:

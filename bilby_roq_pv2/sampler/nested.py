@@ -115,6 +115,11 @@ def adopt(sampler: Sampler, walker: Walker | None) -> Any:
     """Turn a new dynesty sampler into one of the above; its factory cannot make a subclass."""
     sampler.__class__ = PythonSampler if walker is None else CompiledSampler
     sampler.walker = walker
+    # dynesty 3.1 does not count the live points that it is given, and may then divide by zero.
+    sampler.ncall = sampler.nlive
+    if hasattr(sampler.internal_sampler_next, "old_act"):
+        # bilby's rwalk keeps this in its class, so one run would steer the next.
+        type(sampler.internal_sampler_next).old_act = None
     # bilby's walkers learn this only when they prepare a chain, but need it to tune.
     sampler.internal_sampler_next.nlive = sampler.nlive
     return sampler

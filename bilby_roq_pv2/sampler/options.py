@@ -31,7 +31,7 @@ _WITHOUT_EFFECT = ("nact", "facc", "slices", "enlarge", "bootstrap", "update_int
 def check_options(given: dict[str, Any]) -> None:
     """Raise ``ValueError`` for a value that cannot work. ``given`` is what the user passed."""
     for name, smallest in _SMALLEST.items():
-        value = given.get(name)
+        value: Any = given.get(name)
         if value is None and (name not in given or name in ("queue_size", "self_check")):
             continue
         is_whole = name == "naccept" or isinstance(value, numbers.Integral)

@@ -55,6 +55,7 @@ class DynestyROQ(ResumableDynesty):
     """
 
     sampler_name = "dynesty_roq"
+    rejection_sample_posterior: bool
 
     def __init__(self, likelihood: Any, priors: Any, *args: Any, **kwargs: Any) -> None:
         self._translate_kwargs(kwargs)
@@ -73,8 +74,6 @@ class DynestyROQ(ResumableDynesty):
         self._fallback_reason: str | None = None
         self._tallies = dict.fromkeys(TALLIES, 0)
         super().__init__(likelihood, priors, *args, **kwargs)
-        if self.ndim == 0:
-            raise ValueError("There is nothing to sample: every prior is fixed.")
         self.result.sampler = self.sampler_name
         if self.cached_result and getattr(self.cached_result, "_posterior", None) is None:
             results.speed_up_post_processing(self.cached_result, self._new_seed())
@@ -95,6 +94,14 @@ class DynestyROQ(ResumableDynesty):
             kwargs.pop("rstate", None)
         if "check_point_deltaT" in kwargs:
             kwargs.setdefault("check_point_delta_t", kwargs.pop("check_point_deltaT"))
+
+    def _verify_parameters(self) -> None:
+        # After ``priors.update`` a BBHPriorDict cannot rescale the new keys until an item is set.
+        for name in self.search_parameter_keys[:1]:
+            self.priors[name] = self.priors[name]
+        # bilby's check would draw for ever from priors that the constraints rule out.
+        checks.require_allowed_draws(self.priors, self.search_parameter_keys)
+        super()._verify_parameters()
 
     def _time_likelihood(self, n_evaluations: int = 100) -> float:
         """bilby times calls to space its checkpoints; here the clock is read directly."""

@@ -33,7 +33,7 @@ class ResidentPool:
     def map(self, function: Callable[[Any, Any], Any], tasks: Iterable[Any]) -> list[Any]:
         """``[function(resident, task) for task in tasks]``, on the workers."""
         tasks = list(tasks)
-        replies = self._round(function, tasks, None) if self.deliveries else [None]
+        replies: list[Any] = self._round(function, tasks, None) if self.deliveries else [None]
         if any(reply is None for reply in replies):
             # All tasks again, so that the parcel reaches every worker that the round can.
             self.deliveries += 1

@@ -96,10 +96,10 @@ def _rescale(prior: Any, units: Floats) -> Floats:
     """``prior.rescale`` on an array, even if it was written for one number at a time."""
     try:
         return np.asarray(prior.rescale(units.copy()), dtype=float).reshape(units.shape)
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, LookupError):
         try:
             return np.array([prior.rescale(u) for u in units.tolist()], float).reshape(units.shape)
-        except (TypeError, ValueError, ArithmeticError) as error:
+        except (TypeError, ValueError, LookupError, ArithmeticError) as error:
             raise NotCompilable(f"the prior {prior!r} cannot be tabulated ({error})") from error
 
 
@@ -113,17 +113,18 @@ def _compile_dimensions(priors: Any, sampled: Sequence[str]) -> tuple[np.ndarray
             fields, table = _describe(prior)
         except NotCompilable as reason:
             raise NotCompilable(f"the prior of {name} cannot be compiled: {reason}") from reason
+        minimum, maximum = prior.minimum, prior.maximum
         if table is not None:
+            # Some priors, such as SymmetricLogUniform, reach beyond their stated ends.
+            values = fields.get("offset", 0.0) + fields["scale"] * table[:, 2]
+            minimum, maximum = min(minimum, values.min()), max(maximum, values.max())
             if id(table) not in guide_starts:
                 guide_starts[id(table)] = sum(map(len, guides))
                 guides.append(tables.guide(table) + sum(map(len, cells)))
                 cells.append(table)
             fields.update(shape=transform.TABLE, guide=guide_starts[id(table)])
-        fields.update(
-            boundary=_BOUNDARIES.get(prior.boundary, transform.HARD),
-            minimum=prior.minimum,
-            maximum=prior.maximum,
-        )
+        boundary = _BOUNDARIES.get(prior.boundary, transform.HARD)
+        fields.update(boundary=boundary, minimum=minimum, maximum=maximum)
         for field, value in fields.items():
             dimension[field] = value
     return dimensions, np.concatenate(cells), np.concatenate(guides)
@@ -154,7 +155,7 @@ def _describe(prior: Any) -> tuple[dict[str, float], Floats | None]:
 
 def _rescale_inside(prior: Any, units: Floats) -> Floats:
     """Many priors are infinite or undefined at exactly 0 and 1, which are never drawn."""
-    return _rescale(prior, np.clip(units, 2.0**-53, 1 - 2.0**-53))
+    return _rescale(prior, np.clip(units, 2.0**-47, 1 - 2.0**-47))
 
 
 def _between(shape: int, first: float, last: float) -> dict[str, float]:
@@ -171,7 +172,7 @@ def _allowed_error(prior: CompiledPrior, index: int, units: Floats, expected: Fl
     rounding = 1e-11 * np.ptp(expected) + 1e-14 * np.abs(expected)
     if dimension["shape"] != transform.TABLE:
         return rounding
-    first, last = prior.guides[dimension["guide"] + np.array([0, transform.GUIDE_STEPS])]
+    first, last = prior.guides[dimension["guide"] + np.array([0, 2 * transform.GUIDE_STEPS - 1])]
     table = prior.cells[first : last + 1]
     cells = table[np.searchsorted(table[:, 0], units[:, index], side="right") - 1]
     spans = abs(dimension["scale"]) * np.abs(cells[:, 3:]).sum(axis=1)
@@ -186,6 +187,11 @@ def constraint_limits(priors: Any) -> dict[str, list[float]]:
         for name, prior in priors.items()
         if isinstance(prior, bilby_prior.Constraint)
     }
+
+
+def has_stock_conversion(priors: Any) -> bool:
+    """Whether the constraints see the parameters through one of bilby's own functions."""
+    return _function(priors, "conversion_function") in _KNOWN_CONVERSIONS
 
 
 def _compile_constraints(
@@ -211,7 +217,7 @@ def _active_constraints(priors: Any, draws: dict[str, Floats]) -> dict[str, list
     constraints = constraint_limits(priors)
     if not constraints:
         return {}
-    if _function(priors, "conversion_function") not in _KNOWN_CONVERSIONS:
+    if not has_stock_conversion(priors):
         raise NotCompilable("the constraints use a custom conversion function")
     derived = priors.conversion_function({name: values[:2] for name, values in draws.items()})
     for name in sorted(constraints.keys() - derived.keys()):

@@ -130,7 +130,7 @@ class ResumableDynesty(Dynesty):
                 self._exit()
 
     def _limits(self) -> dict[str, Any]:
-        """dynesty's stopping rules. Iterations and calls count over the whole run, resumed or not."""
+        """dynesty's stopping rules. Iterations and calls count from the run's very start."""
         limits = {name: self.kwargs[name] for name in ("dlogz", "logl_max", "maxiter", "maxcall")}
         if limits["dlogz"] is None:  # dynesty's own default
             limits["dlogz"] = 0.01 + 1e-3 * (self.nlive - 1) * bool(self.kwargs["add_live"])

@@ -78,6 +78,8 @@ def allowed_error(span: Floats, width: Floats | float, size: Floats) -> Floats:
 
 
 def guide(cells: Floats) -> Integers:
-    """The cell that holds each of the equal steps in u, both ends included."""
+    """The first and the last cell of each step in u. Mostly they are one, and need no search."""
     steps = np.linspace(0, 1, GUIDE_STEPS + 1)
-    return np.maximum(np.searchsorted(cells[:, 0], steps, side="right") - 1, 0)
+    first = np.searchsorted(cells[:, 0], steps[:-1], side="right") - 1
+    last = np.searchsorted(cells[:, 0], steps[1:], side="left") - 1
+    return np.maximum(np.column_stack([first, last]).ravel(), 0)

@@ -19,7 +19,7 @@ Integers = NDArray[np.int64]
 LINEAR, POWER, EXPONENTIAL, ARCCOS, ARCSIN, TABLE = range(6)
 HARD, PERIODIC, REFLECTIVE = range(3)
 MASSES = ("mass_1", "mass_2", "chirp_mass", "total_mass", "mass_ratio", "symmetric_mass_ratio")
-#: A table's guide names the cell at each of this many equal steps in u.
+#: A table's guide names the first and last cell in each of this many equal steps in u.
 GUIDE_STEPS = 1024
 
 DIMENSION = np.dtype(
@@ -49,7 +49,7 @@ class CompiledPrior(NamedTuple):
 
 @inline
 def _look_up(cells: Floats, guides: Integers, guide: int, u: float) -> float:
-    step = guide + min(int(u * GUIDE_STEPS), GUIDE_STEPS - 1)
+    step = guide + 2 * min(int(u * GUIDE_STEPS), GUIDE_STEPS - 1)
     low, high = guides[step], guides[step + 1]
     while low < high:
         middle = (low + high + 1) >> 1

@@ -146,8 +146,7 @@ class Walker:
 
 def _run_task(problem: Problem, jobs: Jobs) -> tuple[Ends, Integers]:
     # Arrays may arrive read-only, and numba would compile again for those.
-    live, starts, seeds = map(np.array, jobs[:3])
-    jobs = jobs._replace(live=live, starts=starts, seeds=seeds)
+    jobs = jobs._replace(live=jobs.live.copy(), starts=jobs.starts.copy(), seeds=jobs.seeds.copy())
     ends = _empty_ends(jobs)
     return ends, problem.work(jobs, ends, np.zeros(1, dtype=np.int64))
 

@@ -71,7 +71,7 @@ def box(order="xyz"):
 
 
 def make(outdir, likelihood=None, priors=None, **options):
-    """The sampler as ``run_sampler`` makes it, without the second that it spends listing packages."""
+    """The sampler as ``run_sampler`` makes it, without its slow listing of packages."""
     defaults = {"nlive": 100, "naccept": 10, "seed": 1, "use_ratio": True}
     kind = bilby.core.sampler.get_sampler_class("dynesty_roq")
     likelihood = likelihood or Gaussian(**PEAKS)

@@ -1,0 +1,215 @@
+"""A run that is stopped at any moment resumes, and gives what it would have given."""
+
+import os
+import pickle
+import shutil
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import bilby
+import numpy as np
+import pytest
+from bilby.core import prior as core
+from bilby.core.sampler.base_sampler import ResumeError
+from sampler import toys
+
+from bilby_roq_pv2.sampler.checkpoint import Checkpoint
+
+HERE = Path(__file__).parent
+RESUME = "label_resume.pickle"
+SMALL = {"nlive": 130, "naccept": 4, "dlogz": 1, "exit_code": 77}
+
+
+@pytest.fixture(scope="module")
+def unbroken(tmp_path_factory):
+    return toys.run(tmp_path_factory.mktemp("unbroken"), **SMALL)
+
+
+def assert_same(result, expected):
+    assert result.nested_samples.equals(expected.nested_samples)
+    np.testing.assert_array_equal(result.samples, expected.samples)
+    assert result.meta_data["dynesty_roq"] == expected.meta_data["dynesty_roq"]
+    assert result.num_likelihood_evaluations == expected.num_likelihood_evaluations
+
+
+def run_with_signal(sampler, is_moment, number=signal.SIGTERM):
+    """Raise a real signal at the first line of Python for which ``is_moment(frame)`` holds."""
+
+    def trace(frame, event, argument):
+        if event == "line" and is_moment(frame):
+            sys.settrace(None)
+            signal.raise_signal(number)
+            return None
+        return trace
+
+    handler, tracer = signal.getsignal(number), sys.gettrace()
+    sys.settrace(trace)
+    try:
+        with pytest.raises(SystemExit) as stop:
+            sampler.run_sampler()
+    finally:
+        sys.settrace(tracer)
+    assert stop.value.code == 77
+    assert signal.getsignal(number) is handler
+
+
+def nth_line_of(function, lines, sampler, iteration=0):
+    counted = iter(range(lines, -1, -1))
+
+    def is_moment(frame):
+        started = getattr(sampler.sampler, "it", 0) >= iteration
+        return frame.f_code.co_name == function and started and next(counted) == 0
+
+    return is_moment
+
+
+def test_a_signal_at_each_line_of_dynestys_iteration(tmp_path, unbroken):
+    # Each run gets one iteration further, and is stopped one line later in it.
+    with pytest.warns(UserWarning, match="stopped short"):
+        toys.run(tmp_path, maxiter=480, **SMALL | {"dlogz": 0.01})
+    for line in range(75):
+        sampler = toys.make(tmp_path, **SMALL)
+        run_with_signal(sampler, nth_line_of("sample", line, sampler))
+    assert Checkpoint.read(tmp_path / RESUME).facts["is_walking"]
+    assert_same(toys.run(tmp_path, **SMALL), unbroken)
+
+
+@pytest.mark.parametrize(
+    ("function", "line", "number"),
+    [
+        ("_compile", 0, signal.SIGTERM),
+        ("first_points", 0, signal.SIGINT),
+        ("adopt", 1, signal.SIGALRM),
+        ("_run_to_the_end", 0, signal.SIGTERM),
+        ("_iterate", 0, signal.SIGTERM),
+        ("_fill_queue", 50, signal.SIGINT),
+        ("walk", 20, signal.SIGALRM),
+        ("write", 8, signal.SIGTERM),
+        ("add_live_points", 200, signal.SIGTERM),
+        ("_finish_result", 3, signal.SIGTERM),
+    ],
+)
+def test_a_signal_in_each_stage(tmp_path, unbroken, function, line, number):
+    sampler = toys.make(tmp_path, **SMALL)
+    run_with_signal(sampler, nth_line_of(function, line, sampler), number)
+    assert_same(toys.run(tmp_path, **SMALL), unbroken)
+
+
+def test_a_signal_while_a_checkpoint_is_read_leaves_it_whole(tmp_path, unbroken):
+    for function, iteration in [("sample", 600), ("restore", 0)]:
+        sampler = toys.make(tmp_path, **SMALL)
+        run_with_signal(sampler, nth_line_of(function, 3, sampler, iteration))
+    assert Checkpoint.read(tmp_path / RESUME).facts["counters"]["it"] >= 600
+    assert_same(toys.run(tmp_path, **SMALL), unbroken)
+
+
+@pytest.mark.parametrize("sample", ["acceptance-walk", "rwalk", "rslice"])
+def test_a_signal_does_not_wait_for_a_python_chain(tmp_path, sample):
+    options = {"nlive": 40, "naccept": 4, "dlogz": 2, "exit_code": 77, "sample": sample}
+    sampler = toys.make(tmp_path, toys.PythonGaussian(**toys.PEAKS), **options)
+    run_with_signal(sampler, nth_line_of("log_likelihood_ratio", 0, sampler, iteration=200))
+    assert Checkpoint.read(tmp_path / RESUME).facts["counters"]["it"] == 200
+    result = toys.run(tmp_path, toys.PythonGaussian(**toys.PEAKS), **options)
+    assert abs(result.log_evidence - toys.LOG_EVIDENCE) < 3 * result.log_evidence_err
+
+
+KILLED_IN_A_CHECKPOINT = f"""
+import os, signal, sys
+from sampler import toys
+
+writes = 0
+def die_in_the_third_write(event, arguments):
+    global writes
+    if event == "os.rename" and str(arguments[1]).endswith("{RESUME}"):
+        writes += 1
+        if writes == 3:
+            os.truncate(arguments[0], 100)
+            os.kill(os.getpid(), signal.SIGKILL)
+
+sys.addaudithook(die_in_the_third_write)
+toys.run(sys.argv[1], check_point_delta_t=0, n_check_point=2000, **{SMALL})
+"""
+
+
+def test_sigkill_during_a_checkpoint(tmp_path, unbroken):
+    command = [sys.executable, "-c", KILLED_IN_A_CHECKPOINT, str(tmp_path)]
+    killed = subprocess.run(command, env=os.environ | {"PYTHONPATH": str(HERE.parent)})
+    assert killed.returncode == -signal.SIGKILL
+    assert Checkpoint.read(tmp_path / RESUME).facts["counters"]["ncall"] > 4000
+    assert len(list(tmp_path.glob(".*partial*"))) == 1
+    assert_same(toys.run(tmp_path, **SMALL), unbroken)
+    assert not list(tmp_path.glob(".*partial*"))
+
+
+def test_a_kill_while_bilby_writes_the_result(tmp_path, unbroken):
+    toys.run(tmp_path, **SMALL).save_to_file(extension="json")
+    path = tmp_path / "label_result.json"
+    os.truncate(path, path.stat().st_size // 2)
+    sampler = toys.make(tmp_path, **SMALL)
+    assert sampler.cached_result is None
+    assert_same(sampler.run_sampler(), unbroken)
+
+
+def test_swapped_prior_lines(tmp_path):
+    first = toys.run(tmp_path, **SMALL)
+    result = toys.run(tmp_path, priors=toys.box("zxy"), **SMALL | {"dlogz": 0.1})
+    assert result.search_parameter_keys == list("zxy")
+    assert result.nested_samples[list("xyz")][:500].equals(first.nested_samples[list("xyz")][:500])
+    rows, likelihood = result.nested_samples.to_dict("records"), toys.Gaussian(**toys.PEAKS)
+    expected = [likelihood.log_likelihood_ratio(row) for row in rows]
+    np.testing.assert_allclose(result.nested_samples["log_likelihood"], expected, rtol=1e-12)
+    assert abs(result.log_evidence - toys.LOG_EVIDENCE) < 3 * result.log_evidence_err
+
+
+def changed(**priors):
+    return {"priors": core.PriorDict(toys.box() | priors)}
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (changed(y=core.Uniform(-3, 3.1)), "prior of y"),
+        (changed(w=core.Uniform(0, 1)), "samples w"),
+        (changed(c=core.Constraint(0, 1)), "constraints"),
+        ({"likelihood": toys.Gaussian(**toys.PEAKS | {"x": (0.31, 0.05)})}, "log likelihood"),
+        ({"use_ratio": False}, "log likelihood"),
+        ({"nlive": 131}, "nlive=130"),
+    ],
+)
+def test_the_checkpoint_of_another_analysis_is_refused_and_kept(tmp_path, change, message):
+    toys.run(tmp_path, **SMALL)
+    before = (tmp_path / RESUME).read_bytes()
+    with pytest.raises(ResumeError, match=f"{message}.*resume=False"):
+        toys.run(tmp_path, **SMALL | change)
+    assert (tmp_path / RESUME).read_bytes() == before
+    assert len(toys.run(tmp_path, resume=False, **SMALL | change).samples) > 0
+
+
+def test_an_empty_file_is_no_checkpoint(tmp_path, unbroken):
+    (tmp_path / RESUME).touch()
+    assert_same(toys.run(tmp_path, **SMALL), unbroken)
+
+
+def test_files_that_cannot_be_resumed(tmp_path):
+    good = (HERE / "checkpoint_v1.pickle").read_bytes()
+    for content, message in [
+        (good[: len(good) // 2], "damaged"),
+        (b"text", "damaged"),
+        (pickle.dumps([1, 2]), "damaged"),
+        (pickle.dumps((bilby.Likelihood, {}, {})), "another sampler"),
+        (pickle.dumps(pickle.loads(good) | {"version": 99}), "version 99"),
+    ]:
+        (tmp_path / RESUME).write_bytes(content)
+        with pytest.raises(ResumeError, match=message):
+            toys.run(tmp_path)
+
+
+def test_a_version_1_checkpoint_resumes(tmp_path):
+    shutil.copy(HERE / "checkpoint_v1.pickle", tmp_path / RESUME)
+    stored = Checkpoint.read(tmp_path / RESUME).arrays["dead_logl"]
+    result = toys.run(tmp_path, nlive=30, seed=99)
+    assert len(stored) == 150
+    np.testing.assert_array_equal(result.nested_samples["log_likelihood"][:150], stored)
+    assert abs(result.log_evidence - toys.LOG_EVIDENCE) < 3 * result.log_evidence_err

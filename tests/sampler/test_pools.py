@@ -1,0 +1,94 @@
+"""Runs on real pools: multiprocessing, Dask and MPI."""
+
+import json
+import multiprocessing
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from sampler import toys
+
+from bilby_roq_pv2.sampler.pools import ResidentPool
+
+TESTS = str(Path(__file__).parents[1])
+OPTIONS = {"nlive": 200, "dlogz": 1}
+
+
+def assert_right(result):
+    assert abs(result.log_evidence - toys.LOG_EVIDENCE) < 3 * result.log_evidence_err
+
+
+@pytest.fixture(scope="module")
+def on_processes(tmp_path_factory):
+    toys.run(tmp_path_factory.mktemp("compile"), nlive=20, dlogz=100)
+    with multiprocessing.get_context("fork").Pool(2) as pool:
+        sampler = toys.make(tmp_path_factory.mktemp("pool"), pool=pool, **OPTIONS)
+        result = sampler.run_sampler()
+        assert pool.map(abs, [-1]) == [1]  # it is left open
+    return sampler, result
+
+
+def test_a_process_pool_gets_the_likelihood_only_a_few_times(on_processes):
+    sampler, result = on_processes
+    assert_right(result)
+    report = result.meta_data["dynesty_roq"]
+    assert report["routes"]["roq"] > 10 * report["compiled_chains"] > 10_000
+    assert sampler._walker.workers == 2
+    assert sampler._walker.pool.deliveries < 20
+    result.save_to_file(extension="json")
+
+
+def test_new_workers_get_it_too():
+    with multiprocessing.get_context("fork").Pool(1, maxtasksperchild=1) as pool:
+        resident = ResidentPool(pool, 2)
+        assert [resident.map(pow, [n]) for n in (3, 4)] == [[8], [16]]
+    assert resident.deliveries == 2
+
+
+def test_bilbys_walker_on_a_users_pool(tmp_path):
+    with multiprocessing.get_context("fork").Pool(2) as pool:
+        likelihood = toys.PythonGaussian(**toys.PEAKS)
+        result = toys.run(tmp_path, likelihood, pool=pool, nlive=30, naccept=3, dlogz=2)
+    assert_right(result)
+    assert likelihood.python_calls < result.num_likelihood_evaluations / 5
+
+
+@pytest.mark.slow
+def test_dask(tmp_path, monkeypatch, on_processes):
+    distributed = pytest.importorskip("distributed")
+    monkeypatch.setenv("PYTHONPATH", TESTS)
+    layout = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1"}
+    quiet = {"dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
+    with distributed.LocalCluster(**layout, **quiet) as cluster, cluster.get_client() as client:
+        sampler = toys.make(tmp_path, pool=client, **OPTIONS)
+        result = sampler.run_sampler()
+    np.testing.assert_array_equal(result.samples, on_processes[1].samples)
+    assert sampler._walker.pool.deliveries <= 3
+
+
+MPI_SCRIPT = f"""
+import json, sys
+from schwimmbad import MPIPool
+from sampler import toys
+
+with MPIPool() as pool:
+    sampler = toys.make(sys.argv[1], pool=pool, **{OPTIONS})
+    result = sampler.run_sampler()
+with open(sys.argv[1] + "/out.json", "w") as file:
+    json.dump([result.log_evidence, sampler._walker.pool.deliveries], file)
+"""
+
+
+@pytest.mark.slow
+def test_mpi(tmp_path, on_processes):
+    pytest.importorskip("mpi4py")
+    pytest.importorskip("schwimmbad")
+    if shutil.which("mpiexec") is None:
+        pytest.skip("needs mpiexec")
+    command = ["mpiexec", "-n", "3", sys.executable, "-c", MPI_SCRIPT, str(tmp_path)]
+    subprocess.run(command, env=os.environ | {"PYTHONPATH": TESTS}, check=True, timeout=600)
+    assert json.loads((tmp_path / "out.json").read_text()) == [on_processes[1].log_evidence, 1]
