@@ -144,7 +144,7 @@ def _choose_freely(
             f"basis=None chooses from priors on the masses and spins. {error} "
             f"Pass these in priors, or name a basis: one of {', '.join(atlas.names())}."
         ) from None
-    chosen = cheapest_cover([Basis.load(name) for name in atlas.names()], band, probes)
+    chosen = cheapest_cover(_shipped(), band, probes)
     why, obstacle = "the cheapest shipped for these priors", "It is too rough for a basis."
     if missing := on_demand.missing_domains(domain, probes, chosen.held):
         try:
@@ -162,6 +162,16 @@ def _choose_freely(
             "minimum_frequency, or use bilby's GravitationalWaveTransient."
         )
     return _choice(chosen, domain, probes, band, why)
+
+
+def _shipped() -> list[Basis]:
+    bases = []
+    for name in atlas.names():
+        try:
+            bases.append(Basis.load(name))
+        except FileNotFoundError as error:  # the others may do, or a build
+            logger.warning(error)
+    return bases
 
 
 def _choice(chosen: Cover, domain: Domain, probes: Probes, band: Band, why: str) -> Choice:

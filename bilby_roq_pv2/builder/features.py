@@ -3,8 +3,8 @@
 Where a waveform is smooth, a few greedy points serve a wide region. Where it has a kink, the late
 greedy points and the largest errors pile up. The paper found such clusters by eye. Here a scan
 tries every straight cut in every plane of two parameters, and keeps the one whose side holds the
-most suspects beyond its share of the training draws (Kulldorff's likelihood ratio). Scanning again
-inside a cluster finds its core; scanning outside it finds the next cluster.
+most suspects beyond its share of random draws (Kulldorff's likelihood ratio). Scanning again
+inside a cluster, along each other parameter, finds its cores; scanning outside it finds the next.
 """
 
 import dataclasses
@@ -33,6 +33,7 @@ _LEAST_SCORE = 25.0
 _LEAST_EXCESS = 3.0
 _SLOPE_GAIN = 1.1  # how much better a sloping cut must be than one on a single parameter
 _MOST_CLUSTERS = 3
+_LEAST_SHARE = 0.1  # of all suspects, that a cluster holds
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,7 +64,7 @@ class Feature:
     cuts: tuple[Cut, ...]
     points: Array  # the suspects in it, with `waveform.model.COLUMNS`
     suspect_share: float
-    draw_share: float  # of the builder's training draws
+    draw_share: float  # of the builder's draws, which favour the domain's edges as greedy points do
 
     def contains(self, points: Array) -> NDArray[np.bool_]:
         return np.logical_and.reduce([cut.contains(points) for cut in self.cuts])
@@ -105,14 +106,21 @@ def suspects(basis: Basis) -> list[Array]:
 
 
 def find_features(basis: Basis) -> list[Feature]:
-    """The clusters of a basis, the strongest first, each followed by its core if it has one."""
+    """The clusters of a basis, the strongest first, each followed by its cores, densest first."""
     groups = suspects(basis)
     marked, rng = np.vstack(groups), np.random.default_rng(0)
     draws = []
     for patch, group in zip(basis.patches, groups, strict=True):
         region = Region(patch.domain, patch.minimum_frequency, patch.maximum_frequency)
-        draws.append(region.points(region.draw(rng, _REFERENCE_DRAWS * len(group) // len(marked))))
-    return list(scan(marked, np.vstack(draws)))
+        count = _REFERENCE_DRAWS * len(group) // len(marked)
+        draws.append(region.points(region.draw(rng, count)))
+    reference = np.vstack(draws)
+    # Many draws have exactly aligned spins. They do not precess at all, and would hide whatever
+    # lies just beside them.
+    precesses = [coordinates(points)["chi_p"] > 0 for points in (marked, reference)]
+    if precesses[1].any():
+        marked, reference = marked[precesses[0]], reference[precesses[1]]
+    return list(scan(marked, reference))
 
 
 def scan(marked: Array, reference: Array) -> Iterator[Feature]:
@@ -125,20 +133,29 @@ def scan(marked: Array, reference: Array) -> Iterator[Feature]:
         )
 
     for _ in range(_MOST_CLUSTERS):
-        if (cut := _best_cut(marked, reference)) is None:
+        cut = _best_cut(marked, reference)
+        if cut is None:
             return
         points, draws = marked[cut.contains(marked)], reference[cut.contains(reference)]
-        yield feature([cut], points, draws)
-        if (core := _best_cut(points, draws, excluded=(cut.axis, cut.other))) is not None:
-            yield feature([cut, core], points[core.contains(points)], draws[core.contains(draws)])
+        cluster = feature([cut], points, draws)
+        if cluster.suspect_share < max(_LEAST_SHARE, 2 * cluster.draw_share):
+            return
+        yield cluster
+        cuts = (_best_cut(points, draws, [x]) for x in AXES if x not in (cut.axis, cut.other))
+        cores = [
+            feature([cut, core], points[core.contains(points)], draws[core.contains(draws)])
+            for core in cuts
+            if core is not None
+        ]
+        yield from sorted(cores, key=lambda core: core.draw_share / core.suspect_share)
         marked, reference = marked[~cut.contains(marked)], reference[~cut.contains(reference)]
 
 
-def _best_cut(marked: Array, reference: Array, excluded: Sequence[str | None] = ()) -> Cut | None:
+def _best_cut(marked: Array, reference: Array, axes: Sequence[str] = AXES) -> Cut | None:
     if not len(marked) or not len(reference):
         return None
     values = coordinates(np.vstack([marked, reference]))
-    axes = [axis for axis in AXES if axis not in excluded and np.ptp(values[axis]) > 1e-9]
+    axes = [axis for axis in axes if np.ptp(values[axis]) > 1e-9]
     lines: list[tuple[str, str | None, float]] = [(axis, None, 0.0) for axis in axes]
     for across, axis in itertools.combinations(axes, 2):
         aspect = np.ptp(values[axis]) / np.ptp(values[across])

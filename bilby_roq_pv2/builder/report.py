@@ -8,10 +8,24 @@ from bilby_roq_pv2.basis import describe
 from bilby_roq_pv2.basis.foreign.rules import require_recipe
 from bilby_roq_pv2.basis.recipe import Basis
 from bilby_roq_pv2.builder import report_figures as figures
-from bilby_roq_pv2.builder.features import Feature, coordinates, find_features, spin_angle
+from bilby_roq_pv2.builder.features import (
+    Feature,
+    coordinates,
+    find_features,
+    spin_angle,
+    worst_points,
+)
 from bilby_roq_pv2.page import Page
 
-_FEATURE_COLUMNS = ("", "region", "of suspects", "of draws", "median χp", "median κ")
+_FEATURE_COLUMNS = (
+    "",
+    "region",
+    "of suspects",
+    "of draws",
+    "median χp",
+    "median κ",
+    "largest lnL error",
+)
 
 
 def report_page(basis: Basis) -> Page:
@@ -60,7 +74,7 @@ def _add_features(page: Page, basis: Basis) -> None:
     page.heading("Feature detector")
     page.paragraph(
         "The suspects are the later half of the greedy points and the worst errors. A scan over "
-        "straight cuts finds where they are denser than the training draws (after Smith et al. "
+        "straight cuts finds where they are denser than random draws (after Smith et al. "
         "2016, appendix A). κ is the angle between the orbital angular momentum and the spin."
     )
     found = find_features(basis)
@@ -70,8 +84,8 @@ def _add_features(page: Page, basis: Basis) -> None:
     if basis.certificate.get("passed"):
         page.paragraph("The basis converged, so it resolves these regions: they only cost nodes.")
     else:
-        page.paragraph("The basis has not converged: suspect a kink in the waveform here.", True)
-    page.table(map(_feature_row, found), _FEATURE_COLUMNS)
+        page.paragraph("The basis has not converged: suspect a kink where errors are large.", True)
+    page.table((_feature_row(basis, feature) for feature in found), _FEATURE_COLUMNS)
     for cut, nested in itertools.groupby(found, key=lambda feature: feature.cuts[0]):
         page.figure(
             figures.cluster(basis, list(nested)),
@@ -79,12 +93,16 @@ def _add_features(page: Page, basis: Basis) -> None:
         )
 
 
-def _feature_row(feature: Feature) -> tuple[str, ...]:
+def _feature_row(basis: Basis, feature: Feature) -> tuple[str, ...]:
+    entries = basis.certificate.get("patches", ())
+    errors = np.array([x for entry in entries for x in entry["worst_errors"]["log_likelihood"]])
+    errors = errors[feature.contains(np.vstack(worst_points(basis)))]
     return (
-        "cluster" if len(feature.cuts) == 1 else "its core",
+        "cluster" if len(feature.cuts) == 1 else "core",
         str(feature),
         f"{feature.suspect_share:.0%}",
         f"{feature.draw_share:.2%}",
         f"{np.median(coordinates(feature.points)['chi_p']):.3f}",
         f"{np.median(spin_angle(feature.points)):.0f}°",
+        f"{errors.max():.2g}" if len(errors) else "not among the worst",
     )

@@ -8,7 +8,7 @@ import numpy as np
 from bilby_roq_pv2.basis.describe import ERROR_LABELS
 from bilby_roq_pv2.basis.recipe import Basis
 from bilby_roq_pv2.builder import features
-from bilby_roq_pv2.domain import FENCE_MARGIN, clearance
+from bilby_roq_pv2.domain import Binary, Domain
 from bilby_roq_pv2.page import new_figure
 from bilby_roq_pv2.waveform.model import get_model
 
@@ -116,9 +116,12 @@ def _scatter(axes: Any, points: Any, plane: tuple[str, str], **style: Any) -> No
 def _draw_fences(axes: Any) -> None:
     """In the plane of η and χ1, without changing its limits."""
     axes.set(xlim=axes.get_xlim(), ylim=axes.get_ylim())
-    ratios = np.geomspace(0.01, 1, 100)
+    ratios, spins = np.geomspace(0.02, 1, 100), np.linspace(-1, 0, 1001)
+    binaries = np.zeros((len(ratios), len(spins), len(Binary._fields)))
+    binaries[..., 0], binaries[..., 1], binaries[..., 2] = 1.0, ratios[:, None], spins
+    held = Domain((1, 1), (0.02, 1)).contains(np.concatenate(binaries)).reshape(len(ratios), -1)
+    fence = np.where(held[:, 0], np.nan, spins[held.argmax(axis=1)])
     eta = ratios / (1 + ratios) ** 2
-    fence = [(FENCE_MARGIN - 1) / (clearance(q, 1.0, 0.0) - 1) for q in ratios]
     axes.plot(eta, 0.4 - 7 * eta, "k--", linewidth=1, label="the paper's wedge")
     axes.plot(eta, fence, "k:", linewidth=1.3, label="our fence at χ₂ = 0")
 
@@ -139,7 +142,7 @@ def points(basis: Basis) -> Any:
 
 
 def cluster(basis: Basis, nested: Sequence[features.Feature]) -> Any:
-    """A cluster and its core, the angle κ there, and a few of its waveforms."""
+    """A cluster and its densest core, the angle κ there, and a few of its waveforms."""
     figure = new_figure(height=4.0)
     where, angles, waveforms = figure.subplots(1, 3)
     cut = nested[0].cuts[0]
@@ -155,7 +158,7 @@ def cluster(basis: Basis, nested: Sequence[features.Feature]) -> Any:
     where.set(xlim=ends, ylim=where.get_ylim())
     where.plot(ends, cut.intercept + cut.slope * ends, color=_BLUE, linewidth=1, label="cut found")
     angles.set(xlabel="η", ylabel="κ, between L and the spin (degrees)")
-    _draw_examples(waveforms, basis, nested[-1].points)
+    _draw_examples(waveforms, basis, nested[:2][-1].points)
     _legend(figure, where)
     return figure
 
