@@ -89,7 +89,7 @@ def _add_features(page: Page, basis: Basis) -> None:
     for cut, nested in itertools.groupby(found, key=lambda feature: feature.cuts[0]):
         page.figure(
             figures.cluster(basis, list(nested)),
-            f"The cluster at {cut}, its spin angles, and four of its waveforms.",
+            f"The cluster at {cut}, its spin angles, and four of its worst waveforms.",
         )
 
 

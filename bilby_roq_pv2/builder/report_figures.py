@@ -103,7 +103,12 @@ def error_histograms(basis: Basis) -> Any:
 
 def _legend(figure: Any, axes: Any) -> None:
     figure.legend(
-        *axes.get_legend_handles_labels(), loc="outside upper center", ncols=6, frameon=False
+        *axes.get_legend_handles_labels(),
+        loc="outside upper center",
+        ncols=7,
+        markerscale=2,
+        columnspacing=1,
+        frameon=False,
     )
 
 
@@ -142,13 +147,14 @@ def points(basis: Basis) -> Any:
 
 
 def cluster(basis: Basis, nested: Sequence[features.Feature]) -> Any:
-    """A cluster and its densest core, the angle κ there, and a few of its waveforms."""
+    """A cluster and its two densest cores, the angle κ there, and a few of its waveforms."""
     figure = new_figure(height=4.0)
     where, angles, waveforms = figure.subplots(1, 3)
     cut = nested[0].cuts[0]
     plane = (cut.other or ("chi_1" if cut.axis == "eta" else "eta"), cut.axis)
     _scatter(where, np.vstack(features.suspects(basis)), plane, color=_GREY, label="other suspects")
-    for feature, colour, label in zip(nested, (_BLUE, _ORANGE), ("cluster", "core"), strict=False):
+    for feature, colour in zip(nested, (_BLUE, _ORANGE, _GREEN), strict=False):
+        label = str(feature.cuts[1]) if feature.cuts[1:] else "cluster"
         _scatter(where, feature.points, plane, color=colour, label=label)
         eta = features.coordinates(feature.points)["eta"]
         angles.scatter(eta, features.spin_angle(feature.points), s=7, linewidths=0, color=colour)
@@ -158,13 +164,14 @@ def cluster(basis: Basis, nested: Sequence[features.Feature]) -> Any:
     where.set(xlim=ends, ylim=where.get_ylim())
     where.plot(ends, cut.intercept + cut.slope * ends, color=_BLUE, linewidth=1, label="cut found")
     angles.set(xlabel="η", ylabel="κ, between L and the spin (degrees)")
-    _draw_examples(waveforms, basis, nested[:2][-1].points)
+    worst = np.vstack(features.worst_points(basis))
+    examples = np.vstack([worst[nested[0].contains(worst)], nested[0].points])[:_EXAMPLES]
+    _draw_examples(waveforms, basis, examples)
     _legend(figure, where)
     return figure
 
 
-def _draw_examples(axes: Any, basis: Basis, points: Any) -> None:
-    examples = points[np.linspace(0, len(points) - 1, _EXAMPLES).astype(int)]
+def _draw_examples(axes: Any, basis: Basis, examples: Any) -> None:
     patch = basis.patches[0]
     top = min(patch.maximum_frequency, get_model(basis.waveform).end_frequency(examples).max())
     frequencies = np.geomspace(patch.minimum_frequency, max(top, patch.linear.nodes[-1]), 3000)

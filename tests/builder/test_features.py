@@ -42,14 +42,15 @@ def test_a_planted_cluster_is_recovered():
 
 
 def test_with_the_fence_off_it_finds_the_papers_wedge_and_its_core(unfenced):
-    cluster, core, *_ = find_features(unfenced)
+    cluster, *others = find_features(unfenced)
     (cut,) = cluster.cuts
     assert (cut.axis, cut.other, cut.is_below) == ("chi_1", "eta", True)
     marked = np.vstack(suspects(unfenced))
     assert cut.slope < 0 and in_wedge(cluster.points).mean() > 0.9
     assert cluster.contains(marked[in_wedge(marked)]).mean() > 0.8
     assert cluster.suspect_share > 10 * cluster.draw_share
-    assert (core.cuts[0], core.cuts[1].axis, core.cuts[1].is_below) == (cut, "chi_p", True)
+    (core,) = (x for x in others if x.cuts[0] == cut and x.cuts[1].axis == "chi_p")
+    assert core.cuts[1].is_below and core.suspect_share > 30 * core.draw_share
     assert np.median(coordinates(core.points)["chi_p"]) < 0.05
     assert np.median(spin_angle(core.points)) > 175  # as in the paper's last figure
 
