@@ -6,6 +6,7 @@ module of ours that it imports (directly or not), and of the compiler and CPU. A
 then never found, and different CPUs can share one cache.
 """
 
+import contextlib
 import functools
 import hashlib
 import re
@@ -14,6 +15,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
+import filelock
 import llvmlite.binding
 import numba
 import numpy as np
@@ -21,19 +23,29 @@ from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic
 
 from bilby_roq_pv2.files import cache_folder
+from bilby_roq_pv2.log import logger
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _PACKAGE = Path(__file__).parent
+_PATIENCE = 300.0  # seconds
 _IMPORT = re.compile(r"^from bilby_roq_pv2([\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 # Fused multiply-add only: the other fast-math flags would assume away NaN and reorder sums.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
+_NO_WRAPPERS: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
 
 def inline(function: Function) -> Function:
-    """Compile a helper that only other kernels call, and that is merged into them."""
-    options = {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return cast(Function, numba.njit(**_OPTIONS, **options)(function))
+    """Compile a helper that only other kernels call, and that is merged into them.
+
+    It has no entry for Python, which must call its ``py_func``.
+    """
+    return cast(Function, numba.njit(forceinline=True, **_OPTIONS, **_NO_WRAPPERS)(function))
+
+
+def routine(function: Function) -> Function:
+    """Compile a helper that only other kernels call, and that is too long to merge into each."""
+    return cast(Function, numba.njit(**_OPTIONS, **_NO_WRAPPERS)(function))
 
 
 def kernel(function: Function) -> Function:
@@ -43,7 +55,15 @@ def kernel(function: Function) -> Function:
 
 def c_function(function: Callable[..., Any], signature: Any) -> Any:
     """Compile now and cache on disk; other kernels can call the result by its ``address``."""
-    return _cached(function, numba.cfunc(signature, cache=True, **_OPTIONS))
+    folder = Path(_kernel_folder(Path(function.__code__.co_filename)))
+    with contextlib.ExitStack() as stack:
+        # Jobs that start together wait for one compiler. The lock only saves time: numba writes
+        # its cache atomically, and some shared file systems have no locks.
+        with contextlib.suppress(OSError, NotImplementedError):
+            stack.enter_context(filelock.FileLock(folder / "compiling.lock", timeout=_PATIENCE))
+        if not any(folder.glob(f"*/*{function.__name__}*.nbi")):
+            logger.info("Compiling the likelihood for this CPU. It takes under a minute, once.")
+        return _cached(function, numba.cfunc(signature, cache=True, **_OPTIONS))
 
 
 @intrinsic

@@ -8,7 +8,8 @@ from numpy.typing import ArrayLike, NDArray
 from bilby_roq_pv2.jit import inline
 from bilby_roq_pv2.waveform.lanes import LANES, Real, load
 
-_ROWS = 5
+#: Floats in one block of a table.
+BLOCK_SIZE = 5 * LANES
 
 
 class Block(NamedTuple):
@@ -42,7 +43,7 @@ def frequency_table(frequencies: ArrayLike) -> NDArray[np.float64]:
 @inline
 def load_block(table: NDArray[np.float64], index: int) -> Block:
     """One block of a `frequency_table`."""
-    start = index * (_ROWS * LANES)
+    start = index * BLOCK_SIZE
     return Block(
         load(table, start),
         load(table, start + LANES),

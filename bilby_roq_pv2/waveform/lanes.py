@@ -226,7 +226,8 @@ def total(typing_context: Any, values: Any) -> Any:
     return types.float64(values), generate
 
 
-def _address(context: Any, builder: Any, kind: Any, array: Any, offset: Any, vector: Any) -> Any:
+def _address(context: Any, builder: Any, kind: Any, arguments: Any, vector: Any) -> Any:
+    array, offset = arguments[:2]
     data = context.make_array(kind)(context, builder, array).data
     return builder.bitcast(builder.gep(data, [offset]), vector.as_pointer())
 
@@ -237,10 +238,27 @@ def load(typing_context: Any, array: Any, offset: Any) -> Any:
     result = Lanes(array.dtype)
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address = _address(context, builder, array, *arguments, context.get_value_type(result))
+        address = _address(context, builder, array, arguments, context.get_value_type(result))
         return builder.load(address, align=array.dtype.bitwidth // 8)
 
     return (result(array, types.intp), generate) if array.is_c_contig else None
+
+
+@intrinsic
+def gather(typing_context: Any, array: Any, places: Any) -> Any:
+    """The elements of a contiguous array at lanes of whole numbers. Bounds are not checked."""
+    result = Lanes(array.dtype)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(array)(context, builder, arguments[0]).data
+        indices = builder.fptosi(arguments[1], ir.VectorType(_INDEX, LANES))
+        values = ir.Constant(context.get_value_type(result), ir.Undefined)
+        for index in map(_INDEX, range(LANES)):
+            element = builder.load(builder.gep(data, [builder.extract_element(indices, index)]))
+            values = builder.insert_element(values, element, index)
+        return values
+
+    return (result(array, places), generate) if array.is_c_contig else None
 
 
 @intrinsic
@@ -248,7 +266,7 @@ def store(typing_context: Any, array: Any, offset: Any, values: Any) -> Any:
     """Write lanes where `load` would read them."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address = _address(context, builder, array, *arguments[:2], arguments[2].type)
+        address = _address(context, builder, array, arguments, arguments[2].type)
         builder.store(arguments[2], address, align=array.dtype.bitwidth // 8)
 
     fits = array.is_c_contig and values == Lanes(array.dtype)
@@ -262,7 +280,7 @@ def store_complex(typing_context: Any, array: Any, offset: Any, real: Any, imag:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         order = [index // 2 + index % 2 * LANES for index in range(2 * LANES)]
         pairs = _shuffle(builder, arguments[2], arguments[3], order)
-        address = _address(context, builder, array, *arguments[:2], pairs.type)
+        address = _address(context, builder, array, arguments, pairs.type)
         builder.store(pairs, address, align=real.dtype.bitwidth // 8)
 
     fits = array.is_c_contig and real == imag == Lanes(array.dtype.underlying_float)

@@ -7,11 +7,15 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from bilby_roq_pv2.jit import kernel
+from bilby_roq_pv2.waveform.amplitude import CUTOFF
 from bilby_roq_pv2.waveform.frames import Source, make_signal, tilted_spin
 from bilby_roq_pv2.waveform.frequencies import frequency_table, load_block
 from bilby_roq_pv2.waveform.lanes import LANES, double, store_complex
 from bilby_roq_pv2.waveform.maths import cos_sin, times
-from bilby_roq_pv2.waveform.pv2 import polarisations, project
+from bilby_roq_pv2.waveform.pv2 import SOLAR_MASS_SECONDS, polarisations, project
+
+#: LAL refuses more unequal masses than this.
+LARGEST_MASS_RATIO = 100.0
 
 
 class SourceParameters(NamedTuple):
@@ -29,8 +33,8 @@ class SourceParameters(NamedTuple):
     theta_jn: float
     phase: float
 
-    def fault(self) -> str | None:
-        """Why there is no such binary, if there is none."""
+    def fault(self, lowest_frequency: float) -> str | None:
+        """Why LAL would give no waveform from this frequency on, in Hz, if it would not."""
         for name, value in zip(self._fields, self, strict=True):
             if not math.isfinite(value):
                 return f"{name} is {value}: it must be finite"
@@ -38,6 +42,11 @@ class SourceParameters(NamedTuple):
                 return f"{name} is {value}: it must be positive"
             if name in ("a_1", "a_2") and not 0 <= value <= 1:
                 return f"{name} is {value}: it must be from 0 to 1"
+        masses = sorted((self.mass_1, self.mass_2))
+        if masses[1] > LARGEST_MASS_RATIO * masses[0]:
+            return f"the masses {masses} differ by more than a factor {LARGEST_MASS_RATIO:g}"
+        if sum(masses) * SOLAR_MASS_SECONDS * lowest_frequency >= CUTOFF:
+            return f"a total mass of {sum(masses):g} merges below {lowest_frequency:g} Hz"
         return None
 
 

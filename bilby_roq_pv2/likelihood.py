@@ -1,0 +1,297 @@
+"""`PrecessingROQLikelihood`: the thin adapter between bilby and the compiled sums."""
+
+import copy
+import hashlib
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import bilby
+import numpy as np
+from bilby.gw.detector import InterferometerList
+from bilby.gw.likelihood import GravitationalWaveTransient
+from numpy.typing import NDArray
+
+from bilby_roq_pv2._version import __version__
+from bilby_roq_pv2.adapter import checks, marginals
+from bilby_roq_pv2.adapter.assembly import make_evaluator, parameter_names, priors_for_check
+from bilby_roq_pv2.adapter.generator import WaveformSettings, read_generator, refuse_other_physics
+from bilby_roq_pv2.adapter.roq_arguments import basis_from_roq_arguments
+from bilby_roq_pv2.basis.recipe import Basis
+from bilby_roq_pv2.files import cache_folder
+from bilby_roq_pv2.log import logger
+from bilby_roq_pv2.quadrature.compiled import ROUTES, CompiledLikelihood
+from bilby_roq_pv2.quadrature.plain import CURVE_INDEX
+from bilby_roq_pv2.quadrature.weights import Weights
+from bilby_roq_pv2.quadrature.weights_file import save_weights
+
+__all__ = ["PrecessingROQLikelihood"]
+
+
+class PrecessingROQLikelihood(GravitationalWaveTransient):
+    """bilby's ``GravitationalWaveTransient`` for IMRPhenomPv2, by reduced order quadrature.
+
+    It takes the same arguments with the same defaults, and needs ``priors``: they decide the basis
+    and the times for which weights are made. Points beyond those get the right value too, from a
+    slower multiband sum. As in bilby, marginalised parameters are fixed in the caller's ``priors``.
+    The data are read once: after changing them, make a new likelihood.
+
+    Parameters
+    ----------
+    basis:
+        A name such as ``"4s"``, a path or a `Basis`. With None, the cheapest shipped bases that
+        cover the priors and the band are chosen; if none do, one is built and cached.
+    weights:
+        A file from `save_weights`, or another likelihood's `weights`, in place of a basis. They
+        are refused unless they were made for the same data.
+    roq_params, roq_scale_factor, linear_matrix, quadratic_matrix:
+        A basis given as to bilby's ``ROQGravitationalWaveTransient``. The factor multiplies any
+        basis's frequencies and divides its masses.
+    distance_marginalization_lookup_table:
+        Accepted, and not needed: the integral over distance is done directly.
+    """
+
+    # bilby_pipe passes only the arguments that are named here, and not keyword-only ones.
+    def __init__(
+        self,
+        interferometers: Any,
+        waveform_generator: Any,
+        time_marginalization: bool = False,
+        distance_marginalization: bool = False,
+        phase_marginalization: bool = False,
+        calibration_marginalization: bool = False,
+        priors: Any = None,
+        distance_marginalization_lookup_table: Any = None,
+        calibration_lookup_table: Any = None,
+        number_of_response_curves: int = 1000,
+        starting_index: int = 0,
+        jitter_time: bool = True,
+        reference_frame: Any = "sky",
+        time_reference: str = "geocenter",
+        basis: Basis | str | os.PathLike[str] | None = None,
+        weights: Weights | str | os.PathLike[str] | None = None,
+        roq_params: Any = None,
+        roq_scale_factor: float | None = 1,
+        linear_matrix: Any = None,
+        quadratic_matrix: Any = None,
+    ) -> None:
+        interferometers = InterferometerList(interferometers)
+        settings = read_generator(waveform_generator, interferometers)
+        refuse_other_physics(priors or {})
+        # bilby's own marginalisations are left off: their tables take minutes, and we need none.
+        super().__init__(
+            interferometers,
+            settings.generator(interferometers),
+            priors=priors,
+            reference_frame=reference_frame,
+            time_reference=time_reference,
+        )
+        self.time_marginalization = time_marginalization
+        self.distance_marginalization = distance_marginalization
+        self.phase_marginalization = phase_marginalization
+        self.calibration_marginalization = calibration_marginalization
+        self.jitter_time = jitter_time and time_marginalization and self.reference_ifo is None
+        self._prepare_marginalizations()
+        if calibration_marginalization:
+            self.number_of_response_curves = number_of_response_curves
+            self.starting_index = starting_index
+            self._setup_calibration_marginalization(calibration_lookup_table, priors)
+            self._marginalized_parameters.append(CURVE_INDEX)
+        self.roq_params, self.roq_scale_factor = roq_params, roq_scale_factor
+        if weights is None and (linear_matrix is not None or quadratic_matrix is not None):
+            if basis is not None:
+                raise ValueError("Give `basis` or linear_matrix and quadratic_matrix, not both.")
+            matrices = (linear_matrix, quadratic_matrix, roq_params, roq_scale_factor)
+            basis = basis_from_roq_arguments(*matrices, waveform_generator.waveform_arguments)
+        self._evaluator = make_evaluator(self, settings, basis, roq_scale_factor, weights)
+        self._start_up_check = checks.check_at_start(
+            self._evaluator,
+            self._reference(),
+            priors_for_check(self, self._evaluator.problem, settings),
+        )
+        marginals.fix_marginalised(priors, self)
+        self._log_options(parameter_names(priors))
+
+    def _prepare_marginalizations(self) -> None:
+        time_name = f"{self.time_reference}_time"
+        switches = {
+            time_name: self.time_marginalization,
+            "phase": self.phase_marginalization,
+            "luminosity_distance": self.distance_marginalization,
+        }
+        names = [name for name, is_on in switches.items() if is_on]
+        if names and self.priors is None:
+            raise ValueError(f"Marginalising over {', '.join(names)} needs `priors`. Pass them.")
+        marginals.complete_priors(self.priors, names, self.interferometers)
+        self._marginalized_parameters.extend(names)
+        if self.distance_marginalization:
+            marginals.refuse_source_frame(self.priors)
+        if self.reference_ifo is not None:
+            # Post-processing looks for this name before it gives a parameter its prior back.
+            setattr(self, f"{time_name}_marginalization", self.time_marginalization)
+
+    def _log_options(self, names: list[str]) -> None:
+        weights, settings = self.weights, self._evaluator.settings
+        sizes = ", ".join(f"{len(p.linear)}/{len(p.quadratic)}" for p in weights.patches)
+        logger.info(
+            f"PrecessingROQLikelihood: basis {weights.basis_name} ({sizes} nodes); reference "
+            f"frequency {settings.reference_frequency:g} Hz; frame {self._reference_frame_str}; "
+            f"time at {self.time_reference}; marginalised over "
+            f"{', '.join(self._marginalized_parameters) or 'nothing'}."
+        )
+        if names and (reason := self._evaluator.why_slower(names)):
+            logger.info(f"Calls are slower than on the compiled path, because {reason}.")
+
+    def log_likelihood_ratio(self, parameters: Mapping[str, Any] | None = None) -> float:
+        """The log likelihood, less that of noise alone."""
+        if type(parameters) is not dict:
+            parameters = self._as_dict(parameters)
+        evaluator, keys = self._evaluator, tuple(parameters)
+        result = (evaluator.calls.get(keys) or evaluator.call_for(keys))(parameters)
+        return result if result == result else evaluator.failure(parameters)
+
+    def _as_dict(self, parameters: Mapping[str, Any] | None) -> dict[str, Any]:
+        """Older scripts set ``likelihood.parameters`` and pass nothing."""
+        if parameters is None and not hasattr(self, "parameters"):
+            raise TypeError("Pass the parameters: this bilby keeps none in the likelihood.")
+        return dict(self.parameters if parameters is None else parameters)
+
+    def log_likelihood_ratio_batch(
+        self, samples: Any, threads: int | None = None
+    ) -> NDArray[np.float64]:
+        """`log_likelihood_ratio` of each row of a DataFrame or a dict of arrays, on all cores."""
+        return self._evaluator.log_likelihood_ratios(samples, threads)
+
+    def inner_products_batch(self, samples: Any) -> tuple[NDArray[Any], NDArray[Any]]:
+        """(sample, detector): (d|h) and (h|h) as ``calculate_snrs`` gives them, unmarginalised."""
+        responses = self._evaluator.examine(samples, marginalised=False).responses
+        return responses["d_inner_h"].conj(), responses["h_inner_h"].copy()
+
+    def per_detector_log_likelihood_batch(self, samples: Any) -> NDArray[np.float64]:
+        """(sample, detector): each detector's own log likelihood ratio, marginalised."""
+        return self._evaluator.examine(samples, details=True).responses["log_likelihood"].copy()
+
+    def draw_marginalized_batch(self, samples: Any, rng: Any) -> dict[str, NDArray[Any]]:
+        """The marginalised parameters of each sample, drawn from their posterior."""
+        return self._evaluator.draw_marginalised(samples, rng)
+
+    def compute_per_detector_log_likelihood(self, parameters: Any = None) -> dict[str, Any]:
+        """The parameters, with ``<detector>_log_likelihood`` added."""
+        sample = self._as_dict(parameters)
+        values = self.per_detector_log_likelihood_batch(sample)[0]
+        names = (f"{ifo.name}_log_likelihood" for ifo in self.interferometers)
+        return _updated(parameters, sample, dict(zip(names, values.tolist(), strict=True)))
+
+    def generate_posterior_sample_from_marginalized_likelihood(
+        self, parameters: Any = None
+    ) -> dict[str, Any]:
+        """The parameters, with the marginalised ones drawn from their posterior."""
+        sample = self._as_dict(parameters)
+        drawn = self.draw_marginalized_batch(sample, bilby.core.utils.random.rng)
+        return _updated(parameters, sample, {name: drawn[name][0].item() for name in drawn})
+
+    def compiled(self, names: Sequence[str]) -> CompiledLikelihood | None:
+        """A C function of values with these names, or None if they need Python's help."""
+        return self._evaluator.compiled(names)
+
+    @property
+    def counts(self) -> dict[str, int]:
+        """This process's calls so far, by route: ``roq``, ``multiband`` and ``full_grid``."""
+        return dict(zip(ROUTES, self._evaluator.engine.counts.tolist(), strict=True))
+
+    @property
+    def weights(self) -> Weights:
+        """The weights, with all that is needed of their basis."""
+        return self._evaluator.problem.weights
+
+    def save_weights(self, filename: str | os.PathLike[str], overwrite: bool = False) -> None:
+        """Write the weights to an HDF5 file, for ``weights=filename``."""
+        save_weights(self.weights, filename, overwrite)
+
+    @property
+    def cached_lookup_table_filename(self) -> str | None:
+        """The tabulated distance prior, in the cache folder."""
+        table = self._evaluator.problem.distance_prior
+        return None if table is None else marginals.distance_table_file(table)
+
+    def full_likelihood(self, marginalized: bool = True) -> GravitationalWaveTransient:
+        """bilby's ordinary likelihood with LAL's waveform, on the same data.
+
+        With ``marginalized``, it has this one's marginalisations too; bilby then takes minutes to
+        make its distance table, once, in the cache folder.
+        """
+        if not marginalized:
+            return self._bilby_likelihood(self._evaluator.settings)
+        table = None
+        if self.distance_marginalization:
+            key = f"{self.cached_lookup_table_filename} {self.phase_marginalization}"
+            name = f"bilby-{hashlib.sha256(key.encode()).hexdigest()[:20]}.npz"
+            table = str(cache_folder("distance") / name)
+        full = self._bilby_likelihood(
+            self._evaluator.settings,
+            time_marginalization=self.time_marginalization,
+            distance_marginalization=self.distance_marginalization,
+            phase_marginalization=self.phase_marginalization,
+            priors=copy.deepcopy(self.priors),
+            distance_marginalization_lookup_table=table,
+            jitter_time=self.jitter_time,
+        )
+        if self.calibration_marginalization:
+            full.calibration_marginalization = True
+            full.number_of_response_curves = self.number_of_response_curves
+            full.calibration_abs_draws = self.calibration_abs_draws
+            full.marginalized_parameters.append(CURVE_INDEX)
+        return full
+
+    def _reference(self) -> GravitationalWaveTransient:
+        """The judge of the self-checks, which convert parameters themselves."""
+        return self._bilby_likelihood(self._evaluator.settings.without_conversion())
+
+    def _bilby_likelihood(self, settings: WaveformSettings, **options: Any) -> Any:
+        # A calibration model remembers the last parameters that it saw: spare the user's.
+        ifos = InterferometerList([copy.copy(ifo) for ifo in self.interferometers])
+        for ifo in ifos:
+            ifo.calibration_model = copy.deepcopy(ifo.calibration_model)
+        full = GravitationalWaveTransient(
+            ifos,
+            settings.generator(ifos, with_lal=True),
+            reference_frame=self.reference_frame,
+            time_reference=self.time_reference,
+            **options,
+        )
+        if self.calibration_marginalization:
+            full.calibration_draws = self.calibration_draws
+        return full
+
+    def check_posterior(self, result: Any, samples: int = 300) -> dict[str, Any]:
+        """Compare with `full_likelihood` on samples of a ``Result`` or of a posterior DataFrame.
+
+        Returns ``largest_error`` (in lnL), ``share_of_tolerance``, ``fallback_share``,
+        ``reweighting_efficiency`` and the number of ``samples``.
+        """
+        posterior = result.posterior if isinstance(result, bilby.core.result.Result) else result
+        return checks.check_posterior(self._evaluator, self._reference(), posterior, samples)
+
+    @property
+    def meta_data(self) -> dict[str, Any]:
+        """bilby's, and under ``roq`` our version, the basis and the start-up check."""
+        weights = self.weights
+        return super().meta_data | {
+            # An empty dict is not saved to HDF5, and bilby's waveform plots then fail.
+            "waveform_generator_meta_data": {"parameters": None},
+            "roq": {
+                "version": __version__,
+                "basis": weights.basis_name,
+                "basis_hash": weights.basis_hash,
+                "linear_nodes": [len(patch.linear) for patch in weights.patches],
+                "quadratic_nodes": [len(patch.quadratic) for patch in weights.patches],
+                "start_up_check": dict(self._start_up_check),
+            },
+        }
+
+
+def _updated(given: Any, sample: dict[str, Any], new: dict[str, Any]) -> dict[str, Any]:
+    """bilby's post-processing relies on its dict being changed in place."""
+    if isinstance(given, dict):
+        given.update(new)
+    return sample | new

@@ -1,0 +1,202 @@
+"""The hot loops: the waveform at a run of frequencies, and its sums against weights.
+
+The waveform is evaluated once, a few hundred frequencies at a time, for all the detectors. All is
+float32 lanes but the phases; sums are carried on in float64.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from bilby_roq_pv2.jit import inline, routine
+from bilby_roq_pv2.quadrature.arrival import series_of
+from bilby_roq_pv2.quadrature.calibration import calibration_factor
+from bilby_roq_pv2.quadrature.memory import doubles, records, singles
+from bilby_roq_pv2.quadrature.records import BLOCKS_AT_ONCE, DETECTOR
+from bilby_roq_pv2.quadrature.spreading import spread_terms
+from bilby_roq_pv2.quadrature.time_grid import spline_weights
+from bilby_roq_pv2.waveform.frames import Signal
+from bilby_roq_pv2.waveform.frequencies import BLOCK_SIZE, load_block
+from bilby_roq_pv2.waveform.lanes import LANES, load, single, store, total
+from bilby_roq_pv2.waveform.maths import Pair, fraction, modulus_squared, phasor, scaled, times
+from bilby_roq_pv2.waveform.pv2 import Waveform, end_frequency, envelope, polarisations, project
+
+#: Floats in a block of complex values.
+PAIR = 2 * LANES
+
+
+@inline
+def detectors_of(context: Any) -> Any:
+    """The `DETECTOR` records."""
+    return records(context.detectors, context.detector_count, DETECTOR)
+
+
+@inline
+def _load_pair(array: Any, block: int) -> Pair:
+    return load(array, block * PAIR), load(array, block * PAIR + LANES)
+
+
+@inline
+def _store_pair(array: Any, block: int, value: Pair) -> None:
+    store(array, block * PAIR, value[0])
+    store(array, block * PAIR + LANES, value[1])
+
+
+@inline
+def _table(run: Any, first: int) -> Any:
+    return doubles(run.frequencies + 8 * first * BLOCK_SIZE, (run.blocks - first) * BLOCK_SIZE)
+
+
+@inline
+def _weights(addresses: int, detector: int, offset: int) -> Any:
+    """One detector's weights, from ``offset`` floats on. Lanes are loaded without bounds."""
+    return singles(records(addresses, detector + 1, np.int64)[detector] + 4 * offset, 0)
+
+
+@inline
+def _live_blocks(run: Any, waveform: Waveform) -> int:
+    """How many of a run's blocks start before the waveform ends."""
+    table, end, count = _table(run, 0), end_frequency(waveform.scale), run.blocks
+    while count > 0 and table[(count - 1) * BLOCK_SIZE] > end:
+        count -= 1
+    return count
+
+
+@routine
+def fill_polarisations(context: Any, waveform: Waveform, run: Any, first: int, count: int) -> None:
+    """Put h+ and h× in the workspace."""
+    table, workspace = _table(run, first), singles(context.polarisations, 0)
+    for block in range(count):
+        plus, cross = polarisations(waveform, load_block(table, block), single(0.0))
+        _store_pair(workspace, 2 * block, plus)
+        _store_pair(workspace, 2 * block + 1, cross)
+
+
+@routine
+def fill_envelopes(context: Any, waveform: Waveform, run: Any, first: int, count: int) -> None:
+    """The same less the carrier's phase, which |h|² does not need."""
+    table, workspace = _table(run, first), singles(context.polarisations, 0)
+    for block in range(count):
+        size, plus, cross = envelope(waveform, load_block(table, block), single(0.0))
+        _store_pair(workspace, 2 * block, scaled(plus, size))
+        _store_pair(workspace, 2 * block + 1, scaled(cross, size))
+
+
+@inline
+def _fill_strain(
+    context: Any, signal: Signal, detector: Any, run: Any, first: int, count: int
+) -> Any:
+    """One detector's strain, without its time shift, from the polarisations in the workspace."""
+    both, strain = singles(context.polarisations, 0), singles(context.strain, 0)
+    pattern = times(signal.rotation, (detector.found.pattern.real, detector.found.pattern.imag))
+    for block in range(count):
+        value = project(pattern, _load_pair(both, 2 * block), _load_pair(both, 2 * block + 1))
+        _store_pair(strain, block, value)
+    if detector.spline.nodes:
+        _calibrate(detector.spline, _table(run, first), strain, count)
+    return strain
+
+
+@routine
+def _calibrate(spline: Any, table: Any, strain: Any, count: int) -> None:
+    for block in range(count):
+        factor = calibration_factor(spline, load_block(table, block).log_cube_root)
+        _store_pair(strain, block, times(factor, _load_pair(strain, block)))
+
+
+@inline
+def _norm(weights: Any, strain: Any, count: int) -> float:
+    """Σ ψ_k |h(F_k)|²: the second term of Smith et al. 2016, equation 11."""
+    result = single(0.0)
+    for block in range(count):
+        result += load(weights, block * LANES) * modulus_squared(_load_pair(strain, block))
+    return total(result)
+
+
+@inline
+def _overlap_between_rows(
+    rows: Any, row_blocks: int, offset: float, strain: Any, count: int
+) -> Any:
+    """Σ ω_j(t) h(F_j), the first term of equation 11, with ω interpolated from four rows."""
+    stencil = spline_weights(offset)
+    real = imag = single(0.0)
+    for block in range(count):
+        weight = scaled(_load_pair(rows, block), stencil[0])
+        for row in range(1, 4):
+            part = _load_pair(rows, row * row_blocks + block)
+            weight = (weight[0] + stencil[row] * part[0], weight[1] + stencil[row] * part[1])
+        term = times(weight, _load_pair(strain, block))
+        real, imag = real + term[0], imag + term[1]
+    return complex(total(real), total(imag))
+
+
+@routine
+def _add_every_row(rows: Any, row_blocks: int, strain: Any, count: int, series: Any) -> None:
+    for row in range(len(series)):
+        real = imag = single(0.0)
+        for block in range(count):
+            term = times(_load_pair(rows, row * row_blocks + block), _load_pair(strain, block))
+            real, imag = real + term[0], imag + term[1]
+        series[row] += complex(total(real), total(imag))
+
+
+@inline
+def _shifted_overlap(weights: Any, table: Any, arrival: float, strain: Any, count: int) -> Any:
+    """Σ w_k h(f_k) exp(−2πi f_k t)."""
+    real = imag = single(0.0)
+    for block in range(count):
+        shift = phasor(single(fraction(load_block(table, block).frequency * -arrival)))
+        term = times(times(_load_pair(weights, block), shift), _load_pair(strain, block))
+        real, imag = real + term[0], imag + term[1]
+    return complex(total(real), total(imag))
+
+
+@inline
+def add_roq(context: Any, signal: Signal, patch: Any) -> None:
+    """Add the two ROQ sums to each detector's response."""
+    detectors, run = detectors_of(context), patch.linear
+    live = _live_blocks(run, signal.waveform)
+    for first in range(0, live, BLOCKS_AT_ONCE):
+        count = min(live - first, BLOCKS_AT_ONCE)
+        fill_polarisations(context, signal.waveform, run, first, count)
+        for index in range(len(detectors)):
+            found = detectors[index].found
+            strain = _fill_strain(context, signal, detectors[index], run, first, count)
+            if context.times.cells:
+                rows = _weights(run.linear, index, first * PAIR)
+                _add_every_row(rows, run.blocks, strain, count, series_of(context.times, index))
+                continue
+            place = found.arrival * context.rate + context.half_rows
+            rows = _weights(run.linear, index, ((int(place) - 1) * run.blocks + first) * PAIR)
+            offset = place - int(place)
+            found.d_inner_h += _overlap_between_rows(rows, run.blocks, offset, strain, count)
+    run = patch.quadratic
+    live = _live_blocks(run, signal.waveform)
+    for first in range(0, live, BLOCKS_AT_ONCE):
+        count = min(live - first, BLOCKS_AT_ONCE)
+        fill_envelopes(context, signal.waveform, run, first, count)
+        for index in range(len(detectors)):
+            strain = _fill_strain(context, signal, detectors[index], run, first, count)
+            weights = _weights(run.quadratic, index, first * LANES)
+            detectors[index].found.h_inner_h += _norm(weights, strain, count)
+
+
+@inline
+def add_direct(context: Any, signal: Signal, run: Any) -> None:
+    """Add both sums over the data's own bins, or over a multiband lattice."""
+    detectors, live = detectors_of(context), _live_blocks(run, signal.waveform)
+    for first in range(0, live, BLOCKS_AT_ONCE):
+        count, table = min(live - first, BLOCKS_AT_ONCE), _table(run, first)
+        fill_polarisations(context, signal.waveform, run, first, count)
+        for index in range(len(detectors)):
+            found = detectors[index].found
+            strain = _fill_strain(context, signal, detectors[index], run, first, count)
+            found.h_inner_h += _norm(_weights(run.quadratic, index, first * LANES), strain, count)
+            weights = _weights(run.linear, index, first * PAIR)
+            if context.times.cells:
+                for block in range(count):
+                    term = times(_load_pair(weights, block), _load_pair(strain, block))
+                    _store_pair(strain, block, term)
+                spread_terms(context, index, table, strain, count)
+            else:
+                found.d_inner_h += _shifted_overlap(weights, table, found.arrival, strain, count)

@@ -1,0 +1,173 @@
+"""Injections, priors and the comparison with bilby's ordinary likelihood, for all tests."""
+
+import os
+from pathlib import Path
+
+import bilby
+import numpy as np
+import pytest
+from bilby.core.prior import Constraint, Cosine, PowerLaw, Sine, Uniform
+
+from bilby_roq_pv2.adapter.prior_domain import draw_priors
+
+TRIGGER = 1126259642.413
+#: bilby_pipe's priors: chirp mass, and the largest spin.
+PIPE_PRIORS = {
+    "high_mass": (25, 175, 0.99),
+    "4s": (12.299703, 45, 0.88),
+    "8s": (7.932707, 14.759644, 0.8),
+    "16s": (5.141979, 9.519249, 0.8),
+    "32s": (3.346569, 6.170374, 0.8),
+    "64s": (2.184345, 4.015883, 0.8),
+    "128s": (1.420599, 2.602169, 0.8),
+}
+INJECTION = {
+    "chirp_mass": 17.0,
+    "mass_ratio": 0.45,
+    "a_1": 0.6,
+    "a_2": 0.4,
+    "tilt_1": 1.1,
+    "tilt_2": 2.0,
+    "phi_12": 1.7,
+    "phi_jl": 0.3,
+    "luminosity_distance": 1000.0,
+    "theta_jn": 0.9,
+    "psi": 2.659,
+    "phase": 1.3,
+    "geocent_time": TRIGGER + 0.013,
+    "ra": 1.375,
+    "dec": -1.2108,
+}
+#: L + S_L crosses zero in band.
+BEHIND_THE_FENCE = {"mass_ratio": 0.14, "a_1": 0.75, "tilt_1": 2.7}
+
+
+def data_folder():
+    """Real data, or skip."""
+    folder = os.environ.get("BILBY_ROQ_PV2_TEST_DATA")
+    if not folder or not Path(folder).is_dir():
+        pytest.skip("BILBY_ROQ_PV2_TEST_DATA is not set")
+    return Path(folder)
+
+
+def make_priors(name="4s", trigger=TRIGGER, **changes):
+    """bilby_pipe's prior of that name, with a cheaper distance prior. None removes a key."""
+    low, high, spin = PIPE_PRIORS[name]
+    heaviest = 200 if name == "high_mass" else 1000
+    turn = {"minimum": 0, "maximum": 2 * np.pi, "boundary": "periodic"}
+    priors = {
+        "chirp_mass": Uniform(low, high),
+        "mass_ratio": Uniform(0.125, 1),
+        "mass_1": Constraint(1.001398, heaviest),
+        "mass_2": Constraint(1.001398, heaviest),
+        "a_1": Uniform(0, spin),
+        "a_2": Uniform(0, spin),
+        "tilt_1": Sine(),
+        "tilt_2": Sine(),
+        "phi_12": Uniform(**turn),
+        "phi_jl": Uniform(**turn),
+        "luminosity_distance": PowerLaw(2, 10, 5000),
+        "theta_jn": Sine(),
+        "psi": Uniform(0, np.pi, boundary="periodic"),
+        "phase": Uniform(**turn),
+        "geocent_time": Uniform(trigger - 0.1, trigger + 0.1),
+        "ra": Uniform(**turn),
+        "dec": Cosine(),
+    } | changes
+    return bilby.gw.prior.BBHPriorDict({k: v for k, v in priors.items() if v is not None})
+
+
+def make_generator(ifos, model=bilby.gw.source.lal_binary_black_hole, conversion=None, **arguments):
+    """bilby's generator with LAL's waveform. None removes an argument."""
+    arguments = {
+        "waveform_approximant": "IMRPhenomPv2",
+        "reference_frequency": 20.0,
+        "minimum_frequency": min(ifo.minimum_frequency for ifo in ifos),
+    } | arguments
+    return bilby.gw.WaveformGenerator(
+        duration=ifos.duration,
+        sampling_frequency=ifos.sampling_frequency,
+        start_time=ifos.start_time,
+        frequency_domain_source_model=model,
+        parameter_conversion=conversion,
+        waveform_arguments={k: v for k, v in arguments.items() if v is not None},
+    )
+
+
+def make_data(
+    names=("H1", "L1", "V1"),
+    duration=4.0,
+    sampling_frequency=2048.0,
+    minimum_frequency=20.0,
+    snr=30.0,
+    seed=1,
+    **changes,
+):
+    """Detectors with Gaussian noise and an injection made by LAL, and that injection."""
+    bilby.core.utils.random.seed(seed)
+    injection = INJECTION | changes
+    ifos = bilby.gw.detector.InterferometerList(list(names))
+    for ifo in ifos:
+        ifo.minimum_frequency = minimum_frequency
+        ifo.maximum_frequency = sampling_frequency / 2
+    start = injection["geocent_time"] - 0.013 + 2 - duration
+    ifos.set_strain_data_from_power_spectral_densities(sampling_frequency, duration, start)
+    strain = make_generator(ifos).frequency_domain_strain(injection)
+    signals = [ifo.get_detector_response(strain, injection) for ifo in ifos]
+    loudness = sum(ifo.optimal_snr_squared(s).real for ifo, s in zip(ifos, signals, strict=True))
+    injection["luminosity_distance"] *= loudness**0.5 / snr
+    for ifo, signal in zip(ifos, signals, strict=True):
+        ifo.strain_data.frequency_domain_strain += signal * snr / loudness**0.5
+    return ifos, injection
+
+
+def full_likelihood(ifos, generator=None, **options):
+    """bilby's ordinary likelihood."""
+    return bilby.gw.GravitationalWaveTransient(ifos, generator or make_generator(ifos), **options)
+
+
+def rows(samples):
+    """A dict of arrays as a list of dicts."""
+    columns = [np.asarray(values, float).tolist() for values in samples.values()]
+    return [dict(zip(samples, row, strict=True)) for row in zip(*columns, strict=True)]
+
+
+def prior_draws(priors, count, distance=None, seed=2):
+    """At the signal's distance, or most would be too faint to show an error."""
+    draws = rows(draw_priors(priors, count, seed))
+    return [draw | {"luminosity_distance": distance} for draw in draws] if distance else draws
+
+
+def near_peak(likelihood, priors, start, count, steps=200, seed=3):
+    """Points along a Metropolis chain from ``start``, with steps of every size."""
+    rng = np.random.default_rng(seed)
+    names = [k for k in start if k in priors and not priors[k].is_fixed]
+    spread = {k: abs(priors[k].rescale(0.84) - priors[k].rescale(0.16)) for k in names}
+    point, level, points = dict(start), likelihood.log_likelihood_ratio(start), [dict(start)]
+    for step in range(1, steps * count):
+        trial = dict(point)
+        for name in rng.choice(names, 2, replace=False):
+            trial[name] += spread[name] * rng.normal() * 10 ** rng.uniform(-4, -0.5)
+        if all(priors[k].minimum <= trial[k] <= priors[k].maximum for k in names):
+            trial_level = likelihood.log_likelihood_ratio(trial)
+            if np.log(rng.random()) < trial_level - level:
+                point, level = trial, trial_level
+        if step % steps == 0:
+            points.append(point)
+    return points
+
+
+def share_of_tolerance(ours, full, points):
+    """The largest |ΔlnL| over 0.01 + 1e-4 (best lnL − lnL)."""
+    found = np.array([ours.log_likelihood_ratio(dict(point)) for point in points])
+    wanted = np.array([full.log_likelihood_ratio(dict(point)) for point in points])
+    return np.max(np.abs(found - wanted) / (0.01 + 1e-4 * (wanted.max() - wanted)))
+
+
+def assert_within_tolerance(ours, full, priors, injection, peak=15, prior=40):
+    """Near the peak and over the prior. Returns the share of the tolerance that is used."""
+    points = near_peak(ours, priors, injection, peak)
+    points += prior_draws(priors, prior, injection.get("luminosity_distance"))
+    share = share_of_tolerance(ours, full, points)
+    assert share <= 1
+    return share
