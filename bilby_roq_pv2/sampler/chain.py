@@ -62,6 +62,7 @@ class Ends(NamedTuple):
     values: Floats
     log_likelihoods: Floats
     tallies: Integers
+    invalid_values: Floats  # if there was any: a point whose lnL was NaN or +inf
 
 
 @intrinsic
@@ -167,6 +168,8 @@ def _run_chain(prior: CompiledPrior, target: Target, jobs: Jobs, job: int, ends:
         proposed = _log_likelihood(target, point, arguments)
         if not proposed < np.inf:
             invalid += 1
+            for index in range(dimensions):
+                ends.invalid_values[job, index] = point[index]
         elif proposed > jobs.threshold:
             accepted += is_step
             log_likelihood = proposed

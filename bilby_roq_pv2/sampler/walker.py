@@ -47,6 +47,11 @@ class Problem:
             self._threads.target = target, compiled
         return self._threads.target
 
+    def call_in_python(self, values: Floats) -> None:
+        """Compiled code cannot raise, so let the likelihood explain a failure, as under bilby."""
+        point = [*values.tolist(), *self.prior.fixed.tolist()]
+        self.likelihood.log_likelihood_ratio(parameters=dict(zip(self.names, point, strict=True)))
+
     def work(self, jobs: Jobs, ends: Ends, tickets: Integers) -> Integers:
         """Run chains on the calling thread, and return its likelihood calls by route."""
         target, compiled = self.target()
@@ -138,7 +143,10 @@ class Walker:
         return self._count(ends, np.sum(routes, axis=0))
 
     def _count(self, ends: Ends, routes: Integers) -> Ends:
-        self.tallies["invalid_calls"] += int(ends.tallies[:, INVALID].sum())
+        invalid = ends.tallies[:, INVALID]
+        if invalid.any() and not self.tallies["invalid_calls"]:
+            self.problem.call_in_python(ends.invalid_values[invalid.argmax()])
+        self.tallies["invalid_calls"] += int(invalid.sum())
         for route, calls in zip(ROUTES, routes.tolist(), strict=True):
             self.tallies[route] += calls
         return ends
@@ -157,5 +165,5 @@ def _seeds(rng: np.random.Generator, count: int) -> np.ndarray:
 
 def _empty_ends(jobs: Jobs) -> Ends:
     count, dimensions = len(jobs.starts), jobs.live.shape[1]
-    rows = np.empty((count, dimensions)), np.empty((count, dimensions))
-    return Ends(*rows, np.empty(count), np.empty((count, 3), dtype=np.int64))
+    units, values, invalid = np.zeros((3, count, dimensions))
+    return Ends(units, values, np.empty(count), np.empty((count, 3), dtype=np.int64), invalid)
