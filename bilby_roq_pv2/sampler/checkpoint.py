@@ -135,12 +135,14 @@ class Checkpoint:
 
     @classmethod
     def read(cls, path: str | os.PathLike[str]) -> "Checkpoint | None":
-        """The file's state, or ``None`` if it is missing or empty, as HTCondor creates it."""
+        """The file's state, or ``None`` if it is missing or a placeholder for file transfer."""
         if not os.path.isfile(path) or os.path.getsize(path) == 0:
             return None
         try:
             with open(path, "rb") as file:
                 content = _PlainData(file).load()
+            if content == {}:
+                return None
             if content["format"] != FORMAT:
                 raise ValueError("another format")
             if content["version"] > VERSION:

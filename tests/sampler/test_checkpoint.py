@@ -9,6 +9,7 @@ import sys
 from pathlib import Path
 
 import bilby
+import dill
 import numpy as np
 import pytest
 from bilby.core import prior as core
@@ -187,8 +188,11 @@ def test_the_checkpoint_of_another_analysis_is_refused_and_kept(tmp_path, change
     assert len(toys.run(tmp_path, resume=False, **SMALL | change).samples) > 0
 
 
-def test_an_empty_file_is_no_checkpoint(tmp_path, unbroken):
-    (tmp_path / RESUME).touch()
+@pytest.mark.parametrize("placeholder", [b"", dill.dumps({})])
+def test_bilby_pipes_placeholders_are_no_checkpoint(tmp_path, unbroken, placeholder):
+    (tmp_path / RESUME).write_bytes(placeholder)
+    (tmp_path / "label_dynesty.pickle").write_bytes(placeholder)
+    (tmp_path / "label_result.hdf5").touch()
     assert_same(toys.run(tmp_path, **SMALL), unbroken)
 
 
