@@ -21,7 +21,7 @@ Band = tuple[float, float]
 _ROUNDING = 1e-9
 # In units of the mean cost of a call: each patch needs weights, and one plain name is easier to
 # cite and to reproduce than a mixture.
-_PATCH_COST = 0.02
+_PATCH_COST = 0.005
 _MIXTURE_COST = 1.25
 
 

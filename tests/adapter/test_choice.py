@@ -120,7 +120,7 @@ def test_one_name_unless_a_mixture_is_much_cheaper():
 
 
 def test_a_patch_that_saves_little_is_not_worth_its_weights():
-    basis = outline("two", (10, 40, 100), (29, 40, 90))
+    basis = outline("two", (10, 40, 100), (29, 40, 98))
     assert [c.index for c in cheapest([basis], 12, 30).candidates] == [0]
 
 

@@ -37,10 +37,11 @@ class Analysis:
     duration: float = 4.0
     top: float = 512.0
     scale: float = 1.0
+    masses: tuple = (23, 27)
 
     def __post_init__(self):
         self.signal = SIGNAL | dict(chirp_mass=25 / self.scale)
-        self.signal["luminosity_distance"] /= self.scale ** (5 / 6)
+        self.signal["luminosity_distance"] /= self.scale**0.4  # about the same SNR
         self.segment = dict(
             duration=self.duration / self.scale, sampling_frequency=4096 * self.scale
         )
@@ -66,7 +67,7 @@ class Analysis:
 
     def priors(self):
         ranges = dict(mass_ratio=(0.55, 1), a_1=(0, 0.2), a_2=(0, 0.2), phase=(0, 6), psi=(0, 3))
-        ranges |= dict(chirp_mass=(23 / self.scale, 27 / self.scale))
+        ranges |= dict(chirp_mass=np.divide(self.masses, self.scale))
         ranges |= dict(geocent_time=(MERGER - 0.02, MERGER + 0.02))
         priors = self.signal | {name: Uniform(*limits) for name, limits in ranges.items()}
         priors |= dict(tilt_1=Sine(), tilt_2=Sine(), theta_jn=Sine())
@@ -111,6 +112,7 @@ def assert_within_tolerance(values, expected):
 
 def assert_same(values, expected):
     assert expected.max() > 100
+    print(f"peak lnL {expected.max():.0f}, largest difference {abs(values - expected).max():.1e}")
     np.testing.assert_allclose(values, expected, rtol=0, atol=0.01)
 
 
@@ -243,7 +245,7 @@ def test_a_damaged_basis_is_refused(analysis, legacy, tmp_path, fault):
         band = "\n15.0 512.0" if fault == "flow" else "\n19.0 511.0"
         text = (folder / "params.dat").read_text()
         (folder / "params.dat").write_text(text.replace("\n20.0 512.0", band))
-    with pytest.raises((ValueError, RuntimeError), match=r"flow|zeroed|start-up"):
+    with pytest.raises(ValueError, match=r"flow = 15|is damaged"):
         Analysis(top=500.0).ours(basis=folder)
 
 
@@ -276,10 +278,10 @@ def test_pyroq_basis_scaled_but_not_its_nodes(pyroq, scale):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("format", exporting.FORMATS)
-def test_exported_shipped_basis(analysis, format, tmp_path):
-    patch = next(
-        p for p in Basis.load("4s").patches if p.domain.contains([[25, 0.7, 0, 0, 0, 0, 0]])
-    )
+def test_exported_shipped_basis(format, tmp_path):
+    binary = [[25, 0.2, 0.9, 0, 0, 0.9, 0]]
+    patch = next(patch for patch in Basis.load("4s").patches if patch.domain.contains(binary))
+    analysis = Analysis(masses=np.clip([23, 27], *patch.domain.chirp_mass))
     path = tmp_path / "basis.hdf5"
     basis = Basis("4s", (patch,)) if format == "legacy" else Basis.load("4s")
     export(basis, path, format, 4, 20, 512)
