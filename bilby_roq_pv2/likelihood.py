@@ -16,6 +16,9 @@ from bilby_roq_pv2._version import __version__
 from bilby_roq_pv2.adapter import checks, marginals
 from bilby_roq_pv2.adapter.assembly import make_evaluator, parameter_names, priors_for_check
 from bilby_roq_pv2.adapter.generator import WaveformSettings, read_generator, refuse_other_physics
+from bilby_roq_pv2.adapter.pipe import read_ini
+from bilby_roq_pv2.adapter.resume import guard_parameter_order
+from bilby_roq_pv2.adapter.reweighting import full_likelihood_class
 from bilby_roq_pv2.adapter.roq_arguments import basis_from_roq_arguments
 from bilby_roq_pv2.basis.recipe import Basis
 from bilby_roq_pv2.files import cache_folder
@@ -48,7 +51,7 @@ class PrecessingROQLikelihood(GravitationalWaveTransient):
         A basis given as to bilby's ``ROQGravitationalWaveTransient``. The factor multiplies any
         basis's frequencies and divides its masses.
     distance_marginalization_lookup_table:
-        Accepted, and not needed: the integral over distance is done directly.
+        Not needed: the integral over distance is done directly. bilby_pipe gets it back.
     """
 
     # bilby_pipe passes only the arguments that are named here, and not keyword-only ones.
@@ -76,7 +79,10 @@ class PrecessingROQLikelihood(GravitationalWaveTransient):
         quadratic_matrix: Any = None,
     ) -> None:
         interferometers = InterferometerList(interferometers)
-        settings = read_generator(waveform_generator, interferometers)
+        ini = read_ini(type(self))
+        time_marginalization = time_marginalization and ini.can_marginalise(time_reference)
+        jitter_time = jitter_time and ini.jitter_time
+        settings = read_generator(waveform_generator, interferometers, ini.band)
         refuse_other_physics(priors or {})
         # bilby's own marginalisations are left off: their tables take minutes, and we need none.
         super().__init__(
@@ -98,6 +104,8 @@ class PrecessingROQLikelihood(GravitationalWaveTransient):
             self._setup_calibration_marginalization(calibration_lookup_table, priors)
             self._marginalized_parameters.append(CURVE_INDEX)
         self.roq_params, self.roq_scale_factor = roq_params, roq_scale_factor
+        table = distance_marginalization_lookup_table
+        self._bilbys_table = os.fspath(table) if isinstance(table, str | os.PathLike) else None
         if weights is None and (linear_matrix is not None or quadratic_matrix is not None):
             if basis is not None:
                 raise ValueError("Give `basis` or linear_matrix and quadratic_matrix, not both.")
@@ -210,7 +218,15 @@ class PrecessingROQLikelihood(GravitationalWaveTransient):
 
     @property
     def cached_lookup_table_filename(self) -> str | None:
-        """The tabulated distance prior, in the cache folder."""
+        """The file of bilby's table, if one was given; else the tabulated distance prior.
+
+        bilby_pipe carries it to any reweighting, where bilby's own table saves minutes.
+        """
+        if self._bilbys_table is not None and os.path.isfile(self._bilbys_table):
+            return self._bilbys_table
+        return self._distance_prior_file()
+
+    def _distance_prior_file(self) -> str | None:
         table = self._evaluator.problem.distance_prior
         return None if table is None else marginals.distance_table_file(table)
 
@@ -224,7 +240,7 @@ class PrecessingROQLikelihood(GravitationalWaveTransient):
             return self._bilby_likelihood(self._evaluator.settings)
         table = None
         if self.distance_marginalization:
-            key = f"{self.cached_lookup_table_filename} {self.phase_marginalization}"
+            key = f"{self._distance_prior_file()} {self.phase_marginalization}"
             name = f"bilby-{hashlib.sha256(key.encode()).hexdigest()[:20]}.npz"
             table = str(cache_folder("distance") / name)
         full = self._bilby_likelihood(
@@ -252,7 +268,10 @@ class PrecessingROQLikelihood(GravitationalWaveTransient):
         ifos = InterferometerList([copy.copy(ifo) for ifo in self.interferometers])
         for ifo in ifos:
             ifo.calibration_model = copy.deepcopy(ifo.calibration_model)
-        full = GravitationalWaveTransient(
+        kind = full_likelihood_class(
+            options.get("time_marginalization", False), self.time_reference
+        )
+        full = kind(
             ifos,
             settings.generator(ifos, with_lal=True),
             reference_frame=self.reference_frame,
@@ -275,6 +294,7 @@ class PrecessingROQLikelihood(GravitationalWaveTransient):
     @property
     def meta_data(self) -> dict[str, Any]:
         """bilby's, and under ``roq`` our version, the basis and the start-up check."""
+        guard_parameter_order()  # run_sampler asks for this just before it starts its sampler
         weights = self.weights
         return super().meta_data | {
             # An empty dict is not saved to HDF5, and bilby's waveform plots then fail.

@@ -64,10 +64,12 @@ class WaveformSettings:
         )
 
 
-def read_generator(generator: Any, interferometers: Any) -> WaveformSettings:
-    """Check that the generator makes our waveform, and fill in its source model's defaults."""
+def read_generator(
+    generator: Any, interferometers: Any, defaults: Mapping[str, Any] | None = None
+) -> WaveformSettings:
+    """Check that the generator makes our waveform; fill in ``defaults``, then its model's own."""
     model = _checked_model(generator)
-    arguments = generator.waveform_arguments
+    arguments = {**(defaults or {}), **generator.waveform_arguments}
     check_waveform_arguments(arguments)
     lowest = min(ifo.minimum_frequency for ifo in interferometers)
     highest = max(ifo.maximum_frequency for ifo in interferometers)

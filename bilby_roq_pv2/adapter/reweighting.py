@@ -1,0 +1,45 @@
+"""bilby's time-marginalised likelihood, made safe for finished posteriors."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from bilby.gw.likelihood import GravitationalWaveTransient
+
+
+class TimeMarginalizedTransient(GravitationalWaveTransient):
+    """bilby's likelihood, but blind to the time that post-processing has drawn for a sample.
+
+    bilby's integral is right only while ``geocent_time`` is the start of the segment.
+    """
+
+    def _at_start(self, parameters: Mapping[str, Any] | None) -> dict[str, Any]:
+        given = self.parameters if parameters is None else parameters
+        return {"time_jitter": 0.0, **given, "geocent_time": float(self.interferometers.start_time)}
+
+    def log_likelihood_ratio(self, parameters: Any = None) -> float:
+        return super().log_likelihood_ratio(parameters=self._at_start(parameters))
+
+    def compute_per_detector_log_likelihood(self, parameters: Any = None) -> Any:
+        sample = self._at_start(parameters)
+        found = super().compute_per_detector_log_likelihood(parameters=sample)
+        new = {name: found[name] for name in found if name.endswith("_log_likelihood")}
+        if isinstance(parameters, dict):
+            parameters.update(new)  # bilby's post-processing relies on it
+        return {**(sample if parameters is None else parameters), **new}
+
+    def generate_posterior_sample_from_marginalized_likelihood(self, parameters: Any = None) -> Any:
+        sample = self._at_start(parameters)
+        return super().generate_posterior_sample_from_marginalized_likelihood(parameters=sample)
+
+
+def full_likelihood_class(time_marginalization: bool, time_reference: str) -> type:
+    """The class that computes such a likelihood on the full grid."""
+    if not time_marginalization:
+        return GravitationalWaveTransient
+    if "geocent" not in time_reference:
+        raise ValueError(
+            f"bilby's likelihood cannot marginalise over {time_reference}_time. Use "
+            "full_likelihood(marginalized=False); to reweight to it, give an old_likelihood that "
+            "has no marginalisation either."
+        )
+    return TimeMarginalizedTransient
