@@ -52,28 +52,31 @@ class PythonSampler(Sampler):
     """dynesty's sampler, telling when it is only waiting for chains and so can be saved."""
 
     is_waiting = False
+    has_quick_chains = False
 
     def _fill_queue(self, loglstar: float) -> None:
         self.is_waiting = True
         try:
-            super()._fill_queue(loglstar)
+            self._run_chains(loglstar)
         finally:
             self.is_waiting = False
 
+    def _run_chains(self, loglstar: float) -> None:
+        super()._fill_queue(loglstar)
 
-class CompiledSampler(Sampler):
+
+class CompiledSampler(PythonSampler):
     """dynesty's sampler, with new points from a `Walker`."""
 
     walker: Walker
-    # A batch takes milliseconds, so a signal can always wait for the end of the iteration.
-    is_waiting = False
+    has_quick_chains = True
     sample = _with_globals(Sampler.sample, progress_integration=_integrate)
     add_live_points = _with_globals(Sampler.add_live_points, progress_integration=_integrate)
 
     def update_bound(self, subset: Any = None) -> Any:
         return self.bound
 
-    def _fill_queue(self, loglstar: float) -> None:
+    def _run_chains(self, loglstar: float) -> None:
         above = np.flatnonzero(self.live_logl > loglstar)
         size = self.walker.batch_size(self.nlive)
         if self.unit_cube_sampling:

@@ -150,12 +150,13 @@ class DynestyROQ(ResumableDynesty):
     def _choose_walker(self) -> None:
         pool = self._users_pool
         workers = (pool is not None and pool_size(pool)) or self.npool or 1
+        self.kwargs["queue_size"] = workers
         try:
             self._walker = Walker(self._compile(), workers, pool)
         except NotCompilable as reason:
             self._walker, self._fallback_reason = None, str(reason)
             logger.warning(f"Using bilby's own walker, which is much slower: {reason}.")
-            self._start_python_workers(workers)
+            self._start_python_workers()
         else:
             logger.info(
                 f"Using the compiled walker on {workers} {'thread' if pool is None else 'worker'}"
@@ -183,7 +184,7 @@ class DynestyROQ(ResumableDynesty):
             raise NotCompilable(f"between Python and the compiled code, {difference}")
         return problem
 
-    def _start_python_workers(self, workers: int) -> None:
+    def _start_python_workers(self) -> None:
         if self._users_pool is None:
             self._setup_pool()
         else:
@@ -191,7 +192,6 @@ class DynestyROQ(ResumableDynesty):
             analysis = self.likelihood, self.priors, keys, self.use_ratio, self.parameters
             base_sampler._initialize_global_variables(*analysis)
             self.kwargs["pool"] = PythonPool(self._users_pool, analysis)
-        self.kwargs["queue_size"] = workers
 
     def _stop_workers(self) -> None:
         if self._walker is not None:

@@ -54,8 +54,11 @@ class ResumableDynesty(Dynesty):
         """Write a checkpoint and exit with ``exit_code``, as soon as the state is whole."""
         if self._process not in (None, os.getpid()):
             return  # a forked worker: its parent ends it
-        self._signal = signum or 0
-        if not self._is_busy or self.sampler.is_waiting:
+        is_repeated, self._signal = self._signal is not None, signum or 0
+        if not self._is_busy:
+            self._exit()
+        # Chains that take milliseconds are worth finishing, unless they are stuck on a dead pool.
+        if self.sampler.is_waiting and (is_repeated or not self.sampler.has_quick_chains):
             self._exit()
 
     def _exit(self) -> None:

@@ -85,7 +85,7 @@ def test_a_signal_at_each_line_of_dynestys_iteration(tmp_path, unbroken):
         ("adopt", 1, signal.SIGALRM),
         ("_run_to_the_end", 0, signal.SIGTERM),
         ("_iterate", 0, signal.SIGTERM),
-        ("_fill_queue", 50, signal.SIGINT),
+        ("_run_chains", 50, signal.SIGINT),
         ("walk", 20, signal.SIGALRM),
         ("write", 8, signal.SIGTERM),
         ("add_live_points", 200, signal.SIGTERM),
@@ -151,6 +151,20 @@ def test_a_kill_while_bilby_writes_the_result(tmp_path, unbroken):
     sampler = toys.make(tmp_path, **SMALL)
     assert sampler.cached_result is None
     assert_same(sampler.run_sampler(), unbroken)
+
+
+def test_a_second_signal_does_not_wait_for_a_stuck_pool(tmp_path):
+    class StuckPool:
+        def map(self, function, tasks):
+            signal.raise_signal(signal.SIGINT)
+            signal.raise_signal(signal.SIGINT)
+            raise AssertionError("still waiting")
+
+    with pytest.raises(SystemExit, match="77"):
+        toys.run(tmp_path, pool=StuckPool(), **SMALL)
+    assert Checkpoint.read(tmp_path / RESUME).facts["is_walking"]
+    result = toys.run(tmp_path, **SMALL)
+    assert abs(result.log_evidence - toys.LOG_EVIDENCE) < 3 * result.log_evidence_err
 
 
 def test_swapped_prior_lines(tmp_path):

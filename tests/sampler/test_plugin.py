@@ -239,6 +239,11 @@ def test_progress_is_printed(tmp_path, capsys, method):
     assert "it [" in capsys.readouterr().out
 
 
+@pytest.mark.filterwarnings("ignore:The sampling was stopped short")
+def test_bilbys_test_mode(tmp_path):
+    assert toys.make(tmp_path, nlive=20)._run_test().samples.shape == (100, 3)
+
+
 def test_checkpoint_plots_are_drawn_on_request(tmp_path):
     toys.run(tmp_path, check_point_plot=True, **QUICK)
     assert len(list(tmp_path.glob("label_checkpoint_*.png"))) == 4
