@@ -52,6 +52,23 @@ class Region:
         heavy[rng.random(len(heavy)) < 0.1, THETA] = 0.5
         return cube
 
+    def draw_hard(self, rng: np.random.Generator, count: int) -> Array:
+        """Cube points in the corners that need most nodes, and that even `draw` seldom reaches.
+
+        With the most unequal masses and the fastest primary spin, the precession is strong, the
+        ringdown narrow and the fence near. With everything extreme at once, a signal arrives
+        earlier or later than any other.
+        """
+        cube = rng.permutation(self.draw(rng, count, boundary_share=1.0))
+        _, unequal, extreme = np.array_split(cube, 3)
+        unequal[:, RATIO], unequal[:, SPIN_1] = 0, 1
+        edges = [MASS, RATIO, TILT_2]
+        extreme[:, edges] = rng.random((len(extreme), len(edges))) < (0.4, 0.3, 0.5)
+        extreme[:, [SPIN_1, SPIN_2]] = 1
+        extreme[::2, RIPPLE] = 1
+        extreme[::4, RATE] = np.round(extreme[::4, RATE])
+        return cube
+
     def points(self, cube: Array) -> Array:
         """The waveform's parameters (`waveform.model.COLUMNS`) at cube points."""
         chirp_mass, mass_ratio, chi_1, chi_2, chi_p = binaries(self.domain, cube).T[:5]
@@ -68,6 +85,19 @@ class Region:
                 2 * np.pi * cube[:, PHASE],
             ]
         )
+
+
+def relatives(cube: Array, rng: np.random.Generator, count: int) -> Array:
+    """Cube points with about the mass ratios and spins of the given ones, and the rest drawn anew.
+
+    A feature of the waveform moves through the band with the mass, so one hard point means many.
+    """
+    drawn = cube[rng.integers(len(cube), size=count)]
+    steps = 10 ** rng.uniform(-2.5, -1, (count, 1)) * rng.standard_normal(drawn.shape)
+    drawn += steps * (rng.random(drawn.shape) < 0.4)
+    anew = rng.random(drawn.shape) < 0.5
+    anew[:, RATIO : TILT_2 + 1] = False
+    return np.where(anew, rng.uniform(-0.05, 1.05, drawn.shape), drawn).clip(0, 1)
 
 
 def binaries(domain: Domain, cube: Array) -> Array:

@@ -34,7 +34,9 @@ LINEAR, QUADRATIC, LOG_LIKELIHOOD, LINEAR_PART, QUADRATIC_PART = range(5)
 ERROR_COLUMNS = 5
 ERROR_NAMES = ("linear", "quadratic", "log_likelihood")
 
-_PROBES = 16
+# Complex probes under white noise, whose bound is seldom near, and under the noise curve.
+_PROBES = (8, 16)
+_QUADRATIC_PROBES = 21
 _BATCH = 192
 
 
@@ -137,7 +139,7 @@ class Gauge:
             products = power @ power_columns
             norm, squared_miss, overlap, norm_miss, fourth, squared_power_miss = sums[:, batch]
             norm[:] = products[:, :2]
-            squared_miss[:] = power_of(strain @ linear_probes).reshape(-1, 2, _PROBES).sum(axis=2)
+            squared_miss[:] = np.add.reduceat(power_of(strain @ linear_probes), [0, _PROBES[0]], 1)
             interpolant_norm = _triangular_norms(strain.take(self._linear_nodes, axis=1), factor)
             overlap[:, 1] = (interpolant_norm - norm[:, 1] - squared_miss[:, 1]) / 2
             norm_miss[:, 1] = products[:, 2]
@@ -148,11 +150,11 @@ class Gauge:
 
     def _probes(self, weights: Matrix, rng: np.random.Generator) -> tuple[Matrix, Matrix]:
         """Columns whose products with h, or with |h|², are the probes' with its error."""
-        roots = np.sqrt(weights / (2 * _PROBES))
-        gaussians = rng.standard_normal((len(weights), 2, 2 * _PROBES), np.float32)
-        linear = (gaussians.view(np.complex64) * roots[:, :, None]).reshape(len(weights), -1)
-        white = rng.standard_normal((len(weights), 2 * _PROBES - 3), np.float32)
-        white *= np.sqrt(weights[:, :1] / white.shape[1])
+        roots = np.repeat(np.sqrt(weights / (2 * np.array(_PROBES, np.float32))), _PROBES, axis=1)
+        gaussians = rng.standard_normal((len(weights), 2 * sum(_PROBES)), np.float32)
+        linear = gaussians.view(np.complex64) * roots
+        white = rng.standard_normal((len(weights), _QUADRATIC_PROBES), np.float32)
+        white *= np.sqrt(weights[:, :1] / _QUADRATIC_PROBES)
         quadratic = np.hstack([weights[:, 1:], white])  # the first gives δ(h|h) exactly
         return (
             self._on_error(linear, self._linear, self._linear_nodes),

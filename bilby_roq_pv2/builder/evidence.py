@@ -33,9 +33,9 @@ WORST_MARGIN = 0.6
 CLIMB_WORK = 15_000
 
 # The draws so far at the end of each stage, and the number of climbs that follow it.
-_STAGES = ((6_000, 1), (60_000, 2), (400_000, 2), (math.inf, 4))
+_STAGES = ((6_000, 1), (60_000, 2), (300_000, 2), (1_000_000, 2), (math.inf, 4))
 _STAGES_WITH_MARGIN = 2
-_STARTS_PER_COLUMN = 6
+_STARTS_PER_COLUMN = 4
 _SCREEN_SIZES = (18_000, 100_000)
 
 

@@ -130,8 +130,8 @@ class Span:
         level = 1e-3  # the large steps first, so that they too are taken by the worst draws
         while len(self) < min(maximum_size, len(self.space.frequencies)):
             before, level = len(self), max(threshold, level * 1e-2)
-            self.extend(region.points(region.draw(rng, _BLOCK, 1.0)), level, maximum_size)
-            if level == threshold and len(self) - before < _BLOCK / 10:
+            self.extend(region.points(region.draw_hard(rng, _BLOCK)), level, maximum_size)
+            if level == threshold and len(self) - before < _BLOCK / 20:
                 break
 
     def rule(self, hard_points: Array) -> Rule:

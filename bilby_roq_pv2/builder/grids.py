@@ -50,7 +50,7 @@ class Survey:
 def survey(region: Region) -> Survey:
     """Scout a region with boundary-heavy draws."""
     model = get_model(region.waveform)
-    cube = region.draw(np.random.default_rng(0), _SCOUTS, boundary_share=1.0)
+    cube = region.draw_hard(np.random.default_rng(0), _SCOUTS)
     cube[:4, [MASS, RATIO]] = [(0, 0), (0, 1), (1, 0), (1, 1)]
     points = region.points(cube)
     ends = model.end_frequency(points)

@@ -20,13 +20,13 @@ from bilby_roq_pv2.builder.training import FIT_WORK, first_threshold, patch_work
 from bilby_roq_pv2.domain import Domain
 
 # The cost of a compiled call, in linear nodes.
-_FIXED_COST = 800
-_QUADRATIC_COST = 0.5
+_FIXED_COST = 420
+_QUADRATIC_COST = 0.67
 # Every patch costs weights at start-up, so it must save this share of a call.
-_SMALLEST_GAIN = 0.03
+_SMALLEST_GAIN = 0.025
 # The largest patch counts too: a posterior can lie wholly inside it.
 _LARGEST_WEIGHT = 0.3
-_PILOT_SHORTFALL = 1.3  # random draws miss the corners that training finds
+_PILOT_SHORTFALL = 1.15  # random draws miss the corners that training finds
 _OVERLAP = 0.01  # of a patch's range in log chirp mass, on each side of a cut
 _NEAR_EQUAL = 0.4
 _SLOW_SPIN = 0.5
@@ -39,7 +39,7 @@ def pilot(region: Region, settings: Settings) -> Arrays:
         return {"sizes": np.array([cycles + 300, 300.0])}
     rng = np.random.default_rng((settings.seed, 0))
     grid = training_grid(region, np.empty(0), rng)
-    points = region.points(region.draw(rng, int(1.3 * cycles) + 600, boundary_share=1.0))
+    points = region.points(region.draw_hard(rng, int(1.3 * cycles) + 1000))
     spaces = [TrainingSpace(region, grid, quadratic) for quadratic in (False, True)]
     sizes = [len(greedy_rows(space.vectors(points), first_threshold(settings))) for space in spaces]
     return {"sizes": _PILOT_SHORTFALL * np.array(sizes)}
@@ -52,6 +52,8 @@ def partition(regions: Sequence[Region], settings: Settings) -> Procedure[list[R
     patches, costs = list(regions), dict[Region, float]()
     while len(patches) < settings.maximum_patches:
         options = [option for patch in patches for option in _options(patches, patch)]
+        wide = [within(region, inner) for region in regions for inner in _nested(region.domain)]
+        options += [[*patches, region] for region in wide if region not in patches]
         unknown = list(dict.fromkeys(r for o in (patches, *options) for r in o if r not in costs))
         tasks = [Task(pilot, (region, settings), FIT_WORK) for region in unknown]
         results = yield Step(tasks, "splitting", patch_work(settings, len(patches) + 1))

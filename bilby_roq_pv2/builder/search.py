@@ -36,8 +36,10 @@ HISTOGRAM_EDGES = np.linspace(-16, 2, 181)
 _SCREEN_PER_NODE = 2.2
 _CLIMB_PER_NODE = 2.7
 _KEPT = 128  # of a screen's draws, for each column of errors
+_SCOUTS = 1500
+_SCOUTS_PER_COLUMN = 3
 _CLIMB_STEPS = 24
-_PROPOSALS = 6
+_PROPOSALS = 5
 _PERIODIC = [ALPHA, PSI, PHASE]
 
 
@@ -87,11 +89,17 @@ def screen(trial: Trial, count: int, seed: Seed) -> Arrays:
 
 
 def climb(trial: Trial, starts: Array, columns: NDArray[np.intp], seed: Seed) -> Arrays:
-    """From each start, climb the exact error in that start's column, under all noise curves."""
+    """From each start, climb the exact error in that start's column, under all noise curves.
+
+    More climbs start from the worst of some fresh draws in the domain's hardest corners.
+    """
     rng = np.random.default_rng(seed)
     gauge = trial.gauge(_CLIMB_PER_NODE, rng)
-    cube, walkers = starts.copy(), np.arange(len(starts))
-    errors = gauge.exact(trial.region.points(cube))
+    scouts = trial.region.draw_hard(rng, _SCOUTS)
+    rows = worst_rows(gauge.exact(trial.region.points(scouts)), _SCOUTS_PER_COLUMN)
+    cube = np.r_[starts, scouts[rows.ravel()]]
+    columns = np.r_[columns, np.tile(np.arange(ERROR_COLUMNS), len(rows))]
+    errors, walkers = gauge.exact(trial.region.points(cube)), np.arange(len(cube))
     for _ in range(_CLIMB_STEPS):
         proposals = _proposals(cube, rng)
         found = gauge.exact(trial.region.points(proposals.reshape(-1, DIMENSIONS)))

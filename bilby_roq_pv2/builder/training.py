@@ -6,11 +6,12 @@ ends no larger than its tolerances need.
 """
 
 import dataclasses
+import math
 
 import numpy as np
 
 from bilby_roq_pv2.basis.recipe import Patch, Rule
-from bilby_roq_pv2.builder.draws import DIMENSIONS, Array, Region
+from bilby_roq_pv2.builder.draws import DIMENSIONS, Array, Region, relatives
 from bilby_roq_pv2.builder.errors import LINEAR, LINEAR_PART, QUADRATIC, QUADRATIC_PART
 from bilby_roq_pv2.builder.evidence import BULK_MARGIN, WORST_MARGIN, Evidence, Found, gather
 from bilby_roq_pv2.builder.greedy import Span, TrainingSpace
@@ -23,11 +24,14 @@ from bilby_roq_pv2.log import logger
 FIT_WORK = 15_000
 _ROUND_WORK = 60_000
 _USUAL_ROUNDS = 10
-_FRESH_DRAWS = 1000
+_FRESH_DRAWS = 900
+_RELATIVES = 600
 _FRESH_KEPT = 350
 _DRAWS_KEPT = 128
 _PEAKS_KEPT = 30
 _PEAKS_REMEMBERED = 180
+# A rule has stalled if it grows this much without its squared error falling by _GAIN.
+_STALLED_GROWTH, _STALLED_SLACK, _GAIN = 1.5, 50, 8
 # For the linear and the quadratic rule: its columns of errors, and its share of the error in lnL.
 _COLUMNS = ((LINEAR, LINEAR_PART), (QUADRATIC, QUADRATIC_PART))
 _SHARES = (0.7, 0.45)
@@ -36,7 +40,7 @@ _SHARES = (0.7, 0.45)
 def first_threshold(settings: Settings) -> float:
     """The greedy threshold to start from, on a squared residual."""
     noise_term = (settings.log_likelihood_tolerance / settings.snr) ** 2
-    return min(0.02 * noise_term, 0.02 * settings.tolerance)
+    return min(0.008 * noise_term, 0.008 * settings.tolerance)
 
 
 def patch_work(settings: Settings, patches: int) -> float:
@@ -67,7 +71,12 @@ def fit(region: Region, draft: Draft, maximum_size: int, seed: Seed) -> Arrays:
         span.fill(threshold, maximum_size, rng)
     elif np.median(span.squared_residuals(region.points(draft.failures))) < threshold:
         threshold *= float(np.clip(1 / draft.excess, 0.35, 0.75))
-    fresh = region.points(region.draw(rng, _FRESH_DRAWS, boundary_share=1.0))
+    cube = region.draw_hard(rng, _FRESH_DRAWS)
+    if len(draft.hard):
+        cube = np.r_[
+            cube, relatives(draft.hard[-_PEAKS_KEPT - _PEAKS_REMEMBERED :], rng, _RELATIVES)
+        ]
+    fresh = region.points(cube)
     fresh = fresh[np.argsort(-span.squared_residuals(fresh), kind="stable")[:_FRESH_KEPT]]
     candidates = np.concatenate([region.points(draft.hard), fresh])
     span.extend(candidates, threshold, maximum_size + _DRAWS_KEPT)
@@ -82,6 +91,7 @@ class Trainer:
         self.region, self.rounds = region, 0
         self._settings, self._draws, self._index = settings, draws, index
         self._drafts = [Draft(kind, first_threshold(settings)) for kind in (False, True)]
+        self._last_gain = [(0, math.inf)] * 2  # each rule's size and excess then
         self.evidence: Evidence
 
     def has_passed(self) -> bool:
@@ -116,12 +126,18 @@ class Trainer:
         self._drafts = [
             d if d.excess >= limit else dataclasses.replace(d, excess=0) for d in drafts
         ]
-        sizes = [len(draft.rule.nodes) for draft in self._drafts if draft.rule and draft.excess]
-        return (
-            self.rounds < self._settings.maximum_rounds
-            and min(sizes) < self._settings.maximum_size
-            and (self._settings.unconverged == "keep" or max(sizes) < self._settings.maximum_size)
-        )
+        can_grow = [self._is_gaining(draft) for draft in self._drafts if draft.excess]
+        # A basis that is kept anyway is wanted at its best, so the other rule goes on.
+        goes_on = any(can_grow) if self._settings.unconverged == "keep" else all(can_grow)
+        return goes_on and self.rounds < self._settings.maximum_rounds
+
+    def _is_gaining(self, draft: Draft) -> bool:
+        """Whether a rule has room, and its error falls as fast as a smooth waveform's would."""
+        size = len(draft.rule.nodes) if draft.rule else 0
+        if draft.excess < self._last_gain[draft.quadratic][1] / _GAIN:
+            self._last_gain[draft.quadratic] = size, draft.excess
+        stalled = size > _STALLED_GROWTH * self._last_gain[draft.quadratic][0] + _STALLED_SLACK
+        return size < self._settings.maximum_size and not stalled
 
     def _refit(self, seed: Seed, work_after: float) -> Procedure[None]:
         due = [draft for draft in self._drafts if draft.rule is None or draft.excess]
