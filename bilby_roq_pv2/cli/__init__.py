@@ -26,6 +26,8 @@ _COMMANDS = {
     "validate": "test a basis on fresh draws",
     "report": "write an HTML page of a basis's convergence, errors and features",
     "export": "write a basis as matrices for stock bilby",
+    "compare": "compare our posterior with the full likelihood's, or two result files",
+    "campaign": "inject and recover many signals, and make a P-P test",
 }
 
 

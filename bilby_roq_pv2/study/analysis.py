@@ -1,0 +1,235 @@
+"""From a prior file and `Settings` to detectors, a likelihood and a sampler's run.
+
+Two choices make sampling cheaper and leave the prior as it is. An isotropic sky is sampled about
+the baseline of the first two detectors. Distance and phase are marginalised where that is exact.
+"""
+
+import dataclasses
+import math
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import bilby
+import numpy as np
+from bilby.core.prior import Constraint, Cosine, Sine, Uniform
+from bilby.gw.detector import InterferometerList, PowerSpectralDensity
+from bilby.gw.prior import BBHPriorDict
+
+from bilby_roq_pv2.adapter.marginals import fix_marginalised
+from bilby_roq_pv2.adapter.prior_domain import component_masses, survey_priors
+from bilby_roq_pv2.adapter.prior_file import read_prior_file
+from bilby_roq_pv2.likelihood import PrecessingROQLikelihood
+from bilby_roq_pv2.sampler.conversion import generate_all_bbh_parameters
+from bilby_roq_pv2.sampler.results import bilby_seeded
+from bilby_roq_pv2.source import APPROXIMANT
+from bilby_roq_pv2.study.noise import Curve, curve_of
+from bilby_roq_pv2.study.settings import PathLike, Settings
+
+DEFAULT_PRIOR = Path(__file__).with_name("default.prior")
+TURN = 2 * math.pi
+_HALF_WINDOW = 0.1  # s, of the time prior when the file has none
+_POST_MERGER = 2.0  # s
+_SHORTEST = 4.0  # s
+_STREAMS = ("injection", "noise", "sampler")
+
+
+def seed_for(seed: int, number: int, stream: str) -> int:
+    """An independent seed for each injection and each use, whatever else has run."""
+    sequence = np.random.SeedSequence(seed, spawn_key=(number, _STREAMS.index(stream)))
+    return int(sequence.generate_state(1, np.uint64)[0] >> np.uint64(1))
+
+
+def signal_length(frequency: float, mass_1: float, mass_2: float) -> float:
+    """Seconds from this frequency (Hz) to the merger, as bilby's check of an injection has it."""
+    return float(bilby.gw.utils.calculate_time_to_merger(frequency, mass_1, mass_2))
+
+
+@dataclasses.dataclass(frozen=True)
+class Analysis:
+    """What all injections share, read and checked. It travels to workers, which need no files."""
+
+    settings: Settings
+    prior_file: str
+    priors: Any
+    curves: Mapping[str, Curve]
+    duration: float
+    time_name: str
+
+    @classmethod
+    def prepare(cls, prior_file: PathLike | None, settings: Settings) -> "Analysis":
+        """Read the prior and the noise curves."""
+        name = "the default prior" if prior_file is None else str(prior_file)
+        given = read_prior_file(DEFAULT_PRIOR if prior_file is None else prior_file)
+        # Sorted, so that the order of the file's lines does not change the draws.
+        priors = BBHPriorDict(dict(sorted(given.items())))
+        try:
+            binaries = survey_priors(priors, None)[1]
+        except ValueError as error:
+            raise ValueError(f"{name}: {error}") from None
+        time_name = _time_name(priors, settings.detectors)
+        duration = float(settings.duration or _duration(binaries, settings.minimum_frequency))
+        curves = {one: curve_of(one, settings, duration) for one in settings.detectors}
+        analysis = cls(settings, name, priors, curves, duration, time_name)
+        analysis._check_times()
+        return analysis
+
+    def _check_times(self) -> None:
+        if not (self.duration * self.sampling_frequency).is_integer():
+            raise ValueError(
+                f"A duration of {self.duration:g} s is no whole number of samples at "
+                f"{self.sampling_frequency:g} Hz. Give whole seconds."
+            )
+        if self.time_name in self.priors:
+            prior = self.priors[self.time_name]
+            if not prior.maximum - prior.minimum < 2 * self._post_merger:
+                raise ValueError(
+                    f"{self.prior_file}: the {self.time_name} prior does not fit in the segment. "
+                    f"Make it under {2 * self._post_merger:g} s wide, or leave it out."
+                )
+
+    @property
+    def sampling_frequency(self) -> float:
+        return 2.0 ** math.ceil(math.log2(2 * self.settings.maximum_frequency))
+
+    @property
+    def _post_merger(self) -> float:
+        return min(_POST_MERGER, self.duration / 2)
+
+    def trigger(self, otherwise: float) -> float:
+        """The middle of the time prior (GPS seconds), if the prior file has one."""
+        prior = self.priors.get(self.time_name)
+        return otherwise if prior is None else float(prior.minimum + prior.maximum) / 2
+
+    def start_time(self, trigger: float) -> float:
+        return trigger + self._post_merger - self.duration
+
+    def priors_at(self, trigger: float) -> Any:
+        """A copy of the priors, with one for the time."""
+        priors, name = self.priors.copy(), self.time_name
+        if name not in priors:
+            priors[name] = Uniform(trigger - _HALF_WINDOW, trigger + _HALF_WINDOW, name)
+        return priors
+
+    def free_names(self) -> list[str]:
+        """The parameters that the prior leaves free, with the time at the Earth's centre."""
+        priors = self.priors_at(0.0)
+        names = [k for k, v in priors.items() if not (isinstance(v, Constraint) or v.is_fixed)]
+        return ["geocent_time" if name == self.time_name else name for name in names]
+
+    def detectors(self) -> Any:
+        """With their bands and noise curves, and no data."""
+        detectors = []
+        for name, curve in self.curves.items():
+            for ifo in InterferometerList([name]):
+                ifo.minimum_frequency = self.settings.minimum_frequency
+                ifo.maximum_frequency = self.settings.maximum_frequency
+                ifo.power_spectral_density = PowerSpectralDensity(*curve)
+                detectors.append(ifo)
+        return InterferometerList(detectors)
+
+    def generator(self, detectors: Any) -> Any:
+        """LAL's waveform."""
+        return bilby.gw.WaveformGenerator(
+            duration=detectors.duration,
+            sampling_frequency=detectors.sampling_frequency,
+            start_time=detectors.start_time,
+            frequency_domain_source_model=bilby.gw.source.lal_binary_black_hole,
+            waveform_arguments={
+                "waveform_approximant": APPROXIMANT,
+                "reference_frequency": self.settings.reference_frequency,
+                "minimum_frequency": self.settings.minimum_frequency,
+            },
+        )
+
+    def simulate(self, parameters: Mapping[str, float], trigger: float, number: int) -> Any:
+        """Detectors with the noise of this injection's number, and a signal made by LAL."""
+        detectors = self.detectors()
+        segment = (self.sampling_frequency, self.duration, self.start_time(trigger))
+        if self.settings.zero_noise:
+            detectors.set_strain_data_from_zero_noise(*segment)
+        else:
+            with bilby_seeded(seed_for(self.settings.seed, number, "noise")):
+                detectors.set_strain_data_from_power_spectral_densities(*segment)
+        strain = self.generator(detectors).frequency_domain_strain(dict(parameters))
+        for ifo in detectors:
+            ifo.inject_signal_from_waveform_polarizations(dict(parameters), strain)
+        return detectors
+
+    def likelihood(self, detectors: Any, trigger: float) -> PrecessingROQLikelihood:
+        priors, frame = self.priors_at(trigger), "sky"
+        if len(self.curves) == len(detectors) > 1 and _is_isotropic(priors):
+            del priors["ra"], priors["dec"]
+            priors["azimuth"] = Uniform(0, TURN, "azimuth", boundary="periodic")
+            priors["zenith"] = Sine(name="zenith")
+            frame = InterferometerList(detectors[:2])
+        distance = priors.get("luminosity_distance")
+        has_source_frame = any(name.endswith("_source") for name in self.free_names())
+        return PrecessingROQLikelihood(
+            detectors,
+            self.generator(detectors),
+            priors=priors,
+            distance_marginalization=not (
+                distance is None
+                or isinstance(distance, Constraint)
+                or distance.is_fixed
+                or has_source_frame
+            ),
+            phase_marginalization=_is_whole(priors.get("phase"), Uniform, TURN),
+            reference_frame=frame,
+            time_reference=self.time_name.removesuffix("_time"),
+            basis=self.settings.basis,
+        )
+
+
+def _time_name(priors: Any, detectors: Sequence[str]) -> str:
+    """The prior file's time parameter, or else the arrival time in the first detector."""
+    names = []
+    for detector in detectors:
+        try:
+            names += [f"{ifo.name}_time" for ifo in InterferometerList([detector])]
+        except ValueError:
+            raise ValueError(f"bilby knows no detector {detector!r}. Try H1, L1 or V1.") from None
+    stated = [name for name in ("geocent_time", *names) if name in priors]
+    # bilby cannot refer times to one arm of a triangle.
+    return (stated or [names[0] if len(detectors) == len(names) else "geocent_time"])[0]
+
+
+def _duration(binaries: Any, frequency: float) -> float:
+    lightest = binaries[binaries[:, 0] <= 1.1 * binaries[:, 0].min()]
+    masses = zip(*component_masses(lightest), strict=True)
+    longest = max(signal_length(frequency, *pair) for pair in masses)
+    return 2.0 ** math.ceil(math.log2(max(longest, _SHORTEST)))
+
+
+def _is_whole(prior: Any, kind: type, width: float) -> bool:
+    return type(prior) is kind and math.isclose(prior.maximum - prior.minimum, width, rel_tol=1e-9)
+
+
+def _is_isotropic(priors: Any) -> bool:
+    ra, dec = priors.get("ra"), priors.get("dec")
+    return _is_whole(ra, Uniform, TURN) and ra.minimum == 0 and _is_whole(dec, Cosine, math.pi)
+
+
+def run_sampler(likelihood: Any, priors: Any, folder: PathLike, label: str, **options: Any) -> Any:
+    """A run of ``dynesty_roq`` with every derived column. ``folder`` gets its working files."""
+    return bilby.run_sampler(
+        likelihood,
+        priors.copy(),
+        sampler="dynesty_roq",
+        outdir=str(folder),
+        label=label,
+        conversion_function=generate_all_bbh_parameters,
+        save=False,
+        self_check=0,
+        **options,
+    )
+
+
+def sampled_priors(likelihood: PrecessingROQLikelihood) -> Any:
+    """The likelihood's priors as a sampler needs them, with the marginalised ones fixed."""
+    if not likelihood.priors:
+        raise ValueError("The likelihood has no priors. Pass `priors` when you make it.")
+    priors = likelihood.priors.copy()
+    fix_marginalised(priors, likelihood)
+    return priors

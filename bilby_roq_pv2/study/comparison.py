@@ -1,0 +1,249 @@
+"""Compare our posterior with a reference, beside the noise between seeds.
+
+Ours is run with several seeds. The first run is the one compared. A reference by reweighting starts
+from the second, so that the two share no samples. Every other pair of runs measures the noise.
+"""
+
+import contextlib
+import dataclasses
+import itertools
+import shutil
+import time
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import bilby
+import numpy as np
+import pandas as pd
+from scipy.special import softmax
+
+from bilby_roq_pv2.files import atomic_path, refuse_existing
+from bilby_roq_pv2.likelihood import PrecessingROQLikelihood
+from bilby_roq_pv2.log import logger
+from bilby_roq_pv2.parallel import available_cores
+from bilby_roq_pv2.study import comparison_report as report
+from bilby_roq_pv2.study.analysis import run_sampler, sampled_priors, seed_for
+from bilby_roq_pv2.study.divergence import divergences, shuffled_divergences
+from bilby_roq_pv2.study.recovery import result_bytes
+from bilby_roq_pv2.study.reweighting import Reweighted, require_waveform, reweight
+from bilby_roq_pv2.study.settings import PathLike, Settings, require_count
+
+__all__ = ["Comparison", "compare", "compare_results"]
+
+_CHECKPOINTS = "compare_checkpoints"
+_PARAMETERS = (
+    *("chirp_mass", "mass_ratio", "mass_1_source", "mass_2_source", "chi_eff", "chi_p", "a_1"),
+    *("a_2", "tilt_1", "tilt_2", "phi_12", "phi_jl", "luminosity_distance", "theta_jn", "psi"),
+    *("phase", "ra", "dec", "geocent_time"),
+)
+
+
+@dataclasses.dataclass(frozen=True)
+class Comparison:
+    """What was found.
+
+    ``table`` has a row for each parameter: ``kl`` and ``js`` in bits, and the mean and the largest
+    of each between seeds (``kl_noise``, ``kl_noise_largest``, ...). It is empty if reweighting left
+    too few samples. ``log_evidences`` has lnZ and its error, and ``seconds`` each step's wall time.
+    """
+
+    table: pd.DataFrame
+    log_evidences: dict[str, tuple[float, float]]
+    seconds: dict[str, float]
+    reweighted: Reweighted | None = None
+
+
+def compare(
+    likelihood: PrecessingROQLikelihood,
+    outdir: PathLike,
+    *,
+    reference: str = "reweight",
+    waveform: str | None = None,
+    runs: int = 3,
+    seed: int = 1,
+    sampler_options: Mapping[str, Any] | None = None,
+    injection_parameters: Mapping[str, float] | None = None,
+    label: str = "",
+    workers: int | None = 1,
+    overwrite: bool = False,
+) -> Comparison:
+    """Sample with ``likelihood`` and its priors, and compare with bilby's full likelihood.
+
+    ``reference`` is ``"reweight"``, or ``"run"`` for a run of bilby's likelihood on bilby's walker.
+    ``waveform`` names another approximant to reweight to. ``runs`` is the number of our runs, and
+    ``sampler_options`` go to ``dynesty_roq``. With ``workers`` other than 1 (None: one a core), a
+    script needs ``if __name__ == "__main__":``. ``outdir`` gets ``compare.html``, ``compare.csv``
+    and each result. An interrupted comparison resumes its runs.
+    """
+    folder, priors = Path(outdir), sampled_priors(likelihood)
+    _check_request(reference, waveform, runs, seed, workers)
+    labels = [f"roq_{index}" for index in range(runs)]
+    check_outdir(folder, overwrite, [f"{name}_result.hdf5" for name in (*labels, "reference")])
+    if waveform is not None:
+        require_waveform(likelihood, waveform)
+    options = {"nlive": Settings.nlive, "naccept": Settings.naccept, **(sampler_options or {})}
+    options["npool"], seconds = workers or available_cores(), {}
+
+    def run(sampled: Any, name: str, index: int) -> Any:
+        logger.info(f"Sampling: {name}.")
+        start, own = time.monotonic(), seed_for(seed, index, "sampler")
+        result = run_sampler(sampled, priors, folder / _CHECKPOINTS, f"{own}", seed=own, **options)
+        result.label, seconds[name] = name, time.monotonic() - start
+        result.injection_parameters = injection_parameters and dict(injection_parameters)
+        return result
+
+    ours = [run(likelihood, name, index) for index, name in enumerate(labels)]
+    logger.info(f"Reweighting {len(ours[1].posterior)} samples.")
+    start = time.monotonic()
+    reweighted = reweight(ours[1], likelihood, waveform, seed=seed, workers=workers)
+    seconds["reweighting"] = time.monotonic() - start
+    pairs = list(itertools.combinations([result.posterior for result in ours], 2))
+    if reference == "run":
+        other, weights = run(likelihood.full_likelihood(), "reference", runs), None
+        samples, name = other.posterior, "full likelihood, own run"
+    else:
+        other, pairs = _reweighted_result(ours[1], reweighted), pairs[1:]
+        samples, weights = reweighted.samples, softmax(reweighted.log_weights)
+        name = f"{waveform or 'full likelihood'}, reweighted"
+    evidences = {result.label: _evidence(result) for result in ours}
+    table, sides = pd.DataFrame(), [report.Side("ROQ", ours[0].posterior)]
+    if other is not None:
+        evidences[name] = _evidence(other)
+        sides.append(report.Side(name, samples, weights))
+        table = _table(sides, ours[0].search_parameter_keys, pairs)
+    found = Comparison(table, evidences, seconds, reweighted)
+    (folder / "reference_result.hdf5").unlink(missing_ok=True)
+    for result in filter(None, [*ours, other]):
+        with atomic_path(folder / f"{result.label}_result.hdf5", overwrite) as temporary:
+            temporary.write_bytes(result_bytes(result))
+    notes = report.Notes(label, len(pairs), waveform, injection_parameters)
+    report.write(folder, found, sides, notes)
+    shutil.rmtree(folder / _CHECKPOINTS, ignore_errors=True)
+    return found
+
+
+def compare_results(
+    first: Any, second: Any, outdir: PathLike, *, label: str = "", overwrite: bool = False
+) -> Comparison:
+    """Compare two bilby results, or their HDF5 or JSON files. The second is the reference.
+
+    With no further seeds, the noise is found by dealing the samples out again at random. A
+    sampler's own error comes on top of that.
+    """
+    folder = Path(outdir)
+    check_outdir(folder, overwrite)
+    results = [_read_result(one) for one in (first, second)]
+    names = [f"{index}: {result.label}" for index, result in enumerate(results, 1)]
+    sides = [report.Side(name, one.posterior) for name, one in zip(names, results, strict=True)]
+    table = _table(sides, results[0].search_parameter_keys or [], [])
+    evidences = {name: _evidence(one) for name, one in zip(names, results, strict=True)}
+    seconds = {
+        name: float(one.sampling_time)
+        for name, one in zip(names, results, strict=True)
+        if isinstance(one.sampling_time, int | float)
+    }
+    found = Comparison(table, evidences, seconds)
+    report.write(
+        folder, found, sides, report.Notes(label, 0, None, results[0].injection_parameters)
+    )
+    return found
+
+
+def check_outdir(folder: Path, overwrite: bool, others: Sequence[str] = ()) -> None:
+    """Refuse, before any work is done, to replace an earlier comparison."""
+    if not overwrite:
+        for name in (report.PAGE, report.TABLE, *others):
+            refuse_existing(folder / name, "pass --force (in Python, overwrite=True)")
+    folder.mkdir(parents=True, exist_ok=True)
+
+
+def _check_request(reference: str, waveform: Any, runs: int, seed: int, workers: Any) -> None:
+    if reference not in ("reweight", "run"):
+        raise ValueError(f"reference is {reference!r}: give 'reweight' or 'run'.")
+    if reference == "run" and waveform is not None:
+        raise ValueError(
+            "Another waveform is reached only by reweighting. To compare with a run of it, make "
+            "that run with bilby and compare the two result files."
+        )
+    require_count("runs", runs, 3 if reference == "reweight" else 2)
+    require_count("seed", seed, 0)
+    require_count("workers", 1 if workers is None else workers, 1)
+
+
+def _evidence(result: Any) -> tuple[float, float]:
+    values = (result.log_evidence, result.log_evidence_err)
+    value, error = (np.nan if one is None else float(one) for one in values)
+    return value, error
+
+
+def _reweighted_result(result: Any, reweighted: Reweighted) -> Any:
+    """An ordinary result, or None if there are too few samples for one."""
+    try:
+        posterior = reweighted.posterior
+    except ValueError as refusal:
+        logger.warning(refusal)
+        return None
+    change = reweighted.log_evidence_change
+    return bilby.gw.result.CBCResult(
+        label="reference",
+        sampler="reweighting",
+        search_parameter_keys=result.search_parameter_keys,
+        priors=result.priors,
+        injection_parameters=result.injection_parameters,
+        meta_data={"reweighting": {"from": result.label, "efficiency": reweighted.efficiency}},
+        posterior=posterior,
+        log_evidence=result.log_evidence + change,
+        log_evidence_err=np.hypot(result.log_evidence_err, reweighted.log_evidence_change_error),
+        log_noise_evidence=result.log_noise_evidence,
+        log_bayes_factor=result.log_bayes_factor + change,
+    )
+
+
+def _read_result(source: Any) -> Any:
+    result = source
+    if not isinstance(source, bilby.core.result.Result):
+        path = Path(source)
+        path.stat()
+        if path.suffix not in (".hdf5", ".h5", ".json", ".gz"):
+            raise ValueError(f"{path} is no bilby result in HDF5 or JSON. Pickles are not read.")
+        kind = bilby.core.result.Result
+        try:
+            is_json = path.suffix in (".json", ".gz")
+            result = (kind.from_json if is_json else kind.from_hdf5)(str(path))
+        except Exception as error:  # bilby lets through whatever its decoders raise
+            raise ValueError(f"bilby cannot read {path} as a result: {error}") from None
+    with contextlib.suppress(ValueError):
+        if len(result.posterior) > 1:
+            return result
+    raise ValueError(f"The result {result.label!r} has no posterior samples.")
+
+
+def _names(sides: Sequence[report.Side], sampled: Sequence[str]) -> list[str]:
+    """The usual parameters and the sampled ones, if both sides have them and one varies them."""
+    tables = [side.samples.select_dtypes("number") for side in sides]
+    shared = [
+        name
+        for name in dict.fromkeys([*_PARAMETERS, *sampled])
+        if name != "time_jitter"
+        and all(name in table and np.isfinite(table[name]).all() for table in tables)
+    ]
+    names = [name for name in shared if any(table[name].nunique() > 1 for table in tables)]
+    if not names:
+        raise ValueError("The two posteriors have no free parameter in common.")
+    return names
+
+
+def _table(
+    sides: Sequence[report.Side], sampled: Sequence[str], pairs: Sequence[Any]
+) -> pd.DataFrame:
+    ours, reference = sides
+    rows = {}
+    for name in _names(sides, sampled):
+        values = reference.samples[name].to_numpy(), ours.samples[name].to_numpy()
+        noise = [divergences(second[name], first[name]) for first, second in pairs]
+        noise = noise or shuffled_divergences(*values)
+        found = divergences(*values, reference.weights)
+        rows[name] = np.column_stack([found, np.mean(noise, axis=0), np.max(noise, axis=0)]).ravel()
+    columns = [kind + end for kind in ("kl", "js") for end in ("", "_noise", "_noise_largest")]
+    return pd.DataFrame.from_dict(rows, "index", columns=columns).rename_axis("parameter")

@@ -1,0 +1,52 @@
+"""Detectors with real strain, read from files by gwpy."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from bilby_roq_pv2.study.analysis import Analysis
+from bilby_roq_pv2.study.settings import PathLike
+
+_ROLL_OFF = 1.0  # s; with bilby's 0.2 s, strong low-frequency noise leaks into the band
+
+
+def read_event(
+    analysis: Analysis, files: Mapping[str, PathLike], channels: Mapping[str, str], trigger: float
+) -> Any:
+    """The segment around ``trigger`` (GPS seconds). A file with no channel is one of GWOSC's."""
+    detectors = analysis.detectors()
+    for ifo in detectors:
+        if ifo.name not in {**analysis.settings.psd_files, **analysis.settings.asd_files}:
+            raise ValueError(f"Real data need their own noise curve: give one for {ifo.name}.")
+    for ifo in detectors:
+        path = files[ifo.name]
+        series = _read(path, channels.get(ifo.name))
+        rate, (start, end) = series.sample_rate.value, series.span
+        first = round((analysis.start_time(trigger) - start) * rate)
+        last = first + round(analysis.duration * rate)
+        if first < 0 or last > len(series):
+            raise ValueError(
+                f"{path} holds GPS times {start:.0f} to {end:.0f}, but the segment is "
+                f"{start + first / rate:.1f} to {start + last / rate:.1f}. Check the trigger time."
+            )
+        if rate < 2 * ifo.maximum_frequency:
+            raise ValueError(f"{path} ends at {rate / 2:g} Hz. Lower the maximum frequency.")
+        ifo.strain_data.roll_off = min(_ROLL_OFF, analysis.duration / 4)
+        ifo.set_strain_data_from_gwpy_timeseries(series[first:last])
+    return type(detectors)(list(detectors))  # checks that they share their times
+
+
+def _read(path: PathLike, channel: str | None) -> Any:
+    Path(path).stat()
+    try:
+        from gwpy.timeseries import TimeSeries
+    except ImportError:
+        raise ValueError("Strain files need gwpy: `pip install 'bilby_roq_pv2[events]'`.") from None
+    try:
+        if channel is None:
+            return TimeSeries.read(str(path), format="hdf5.gwosc")
+        return TimeSeries.read(str(path), channel)
+    except Exception as error:  # each of gwpy's formats has its own
+        raise ValueError(
+            f"gwpy cannot read {path} ({error}). Give a GWOSC HDF5 file, or name the channel."
+        ) from None

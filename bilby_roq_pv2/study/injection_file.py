@@ -1,0 +1,109 @@
+"""Read bilby_pipe's injection files: JSON, or a text table with a header."""
+
+import json
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from bilby_roq_pv2.study.settings import PathLike
+from bilby_roq_pv2.study.text_table import Row, read_text, split_rows, to_numbers
+
+_PARAMETER = re.compile(
+    r"(chirp_mass|total_mass|mass_[12])(_source)?|(symmetric_)?mass_ratio|redshift"
+    r"|(luminosity|comoving)_distance|(a|tilt|cos_tilt|chi|lambda)_[12]|chi_[12]_in_plane"
+    r"|phi_(12|jl)|(cos_)?theta_jn|psi|phase|ra|dec|geocent_time|eccentricity|lambda_tilde"
+    r"|reference_frequency"
+)
+_LABELS = ("label", "name")
+
+
+class Entry(NamedTuple):
+    """A row of an injection file. Columns that are no parameter of a signal are left out."""
+
+    place: str
+    label: str
+    values: dict[str, float]
+
+
+def read_injection_file(source: PathLike) -> list[Entry]:
+    """The rows in the file's order."""
+    text = read_text(Path(source))
+    is_json = text.lstrip().startswith(("{", "["))
+    header, rows = _json_rows(text, source) if is_json else _text_rows(text, source)
+    names = [_name(cell) for cell in header]
+    used = [name for name in names if _PARAMETER.fullmatch(name)]
+    if repeated := [name for name in used if used.count(name) > 1]:
+        raise ValueError(f"{source} has two columns named {repeated[0]}. Remove one.")
+    if not rows:
+        raise ValueError(f"{source} holds no injections.")
+    places = [
+        f"{source}, {'' if is_json else f'line {row.line}, '}injection {number}"
+        for number, row in enumerate(rows)
+    ]
+    for place, row in zip(places, rows, strict=True):
+        if len(row.cells) > len(names):
+            raise ValueError(f"{place}: there are {len(row.cells)} cells for {len(names)} columns.")
+    records = [dict(zip(names, row.cells, strict=False)) for row in rows]
+    cells = [record.get(name, "") for record in records for name in used]
+    table = to_numbers(cells, lambda i: f"{places[i // len(used)]}, {used[i % len(used)]}")
+    labels = [next((one[name] for name in _LABELS if name in one), "") for one in records]
+    values = [dict(zip(used, row, strict=True)) for row in table.reshape(len(rows), -1).tolist()]
+    return list(map(Entry, places, labels, values))
+
+
+def _name(cell: str) -> str:
+    """``Mass 1`` is ``mass_1``. Units are kept, so that degrees are never taken for radians."""
+    return re.sub(r"[\s-]+", "_", cell.lstrip("# ").strip()).lower()
+
+
+def _is_header(cells: list[str]) -> bool:
+    return sum(bool(_PARAMETER.fullmatch(_name(cell))) for cell in cells) >= 2
+
+
+def _text_rows(text: str, source: PathLike) -> tuple[list[str], list[Row]]:
+    rows = split_rows(text, _is_header)
+    if not rows:
+        raise ValueError(
+            f"{source} has no header line with bilby's names, such as mass_1 mass_2 theta_jn."
+        )
+    header = rows[0].cells
+    # numpy.savetxt starts its header with "# ". Files that were joined repeat theirs.
+    return header[header[0] == "#" :], [row for row in rows[1:] if row.cells != header]
+
+
+def _json_rows(text: str, source: PathLike) -> tuple[list[str], list[Row]]:
+    """Read as plain JSON: bilby's decoder would import whatever a file names."""
+    try:
+        content = json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise ValueError(f"{source} is not valid JSON: {error}.") from None
+    for wrapper in ("injections", "content"):
+        if isinstance(content, dict):
+            content = content.get(wrapper, content)
+    records = _records(content, source) if isinstance(content, dict) else content
+    if not isinstance(records, list) or not all(isinstance(one, dict) for one in records):
+        raise ValueError(f'{source}: expected {{"injections": {{"mass_1": [...], ...}}}}.')
+    header = list(dict.fromkeys(name for record in records for name in record))
+    return header, [Row(0, [_cell(one.get(name)) for name in header]) for one in records]
+
+
+def _records(columns: Mapping[str, Any], source: PathLike) -> list[dict[str, Any]]:
+    lists = {name: _column(values) for name, values in columns.items()}
+    count = max(map(len, lists.values()), default=0)
+    for name, values in lists.items():
+        if not isinstance(columns[name], list | dict):
+            lists[name] = values * count
+        elif len(values) < count and _PARAMETER.fullmatch(_name(name)):
+            raise ValueError(f"{source}: {name} has {len(values)} values, and others {count}.")
+    return [{k: v[row] for k, v in lists.items() if row < len(v)} for row in range(count)]
+
+
+def _column(values: Any) -> list[Any]:
+    if isinstance(values, dict):  # an array as bilby writes one, or a column as pandas does
+        values = values.get("content", list(values.values()))
+    return values if isinstance(values, list) else [values]
+
+
+def _cell(value: Any) -> str:
+    return "" if value is None else str(value).strip()

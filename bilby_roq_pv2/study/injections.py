@@ -1,0 +1,203 @@
+"""Injections, drawn from the prior or read from a file, and checked before any sampling."""
+
+import dataclasses
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from bilby.core.prior import Constraint
+from bilby.gw import conversion
+
+from bilby_roq_pv2.adapter.prior_domain import draw_priors
+from bilby_roq_pv2.study.analysis import TURN, Analysis, seed_for, signal_length
+from bilby_roq_pv2.study.injection_file import Entry, read_injection_file
+from bilby_roq_pv2.study.settings import PathLike
+from bilby_roq_pv2.waveform.spectrum import SourceParameters
+
+#: What LAL and the detectors need.
+SIGNAL_NAMES = (*SourceParameters._fields, "psi", "ra", "dec", "geocent_time")
+_TRIGGER = 1_400_000_000.0  # GPS seconds, where the prior names no time
+_PERIODS = {"psi": math.pi} | dict.fromkeys(
+    ("phase", "delta_phase", "ra", "phi_12", "phi_jl"), TURN
+)
+_OTHER_PHYSICS = ("lambda_1", "lambda_2", "lambda_tilde", "eccentricity")
+_ROUNDING = 1e-6
+
+
+@dataclasses.dataclass(frozen=True)
+class Injection:
+    """``parameters`` has `SIGNAL_NAMES` and what follows from them. ``trigger`` is a GPS time."""
+
+    number: int
+    label: str
+    parameters: Mapping[str, float]
+    trigger: float
+
+    @property
+    def signal(self) -> dict[str, float]:
+        return {name: self.parameters[name] for name in SIGNAL_NAMES}
+
+
+def draw_injections(analysis: Analysis, numbers: Sequence[int]) -> list[Injection]:
+    """Each from its own seed, with no cut on loudness: a cut would bias a P-P test."""
+    trigger, source = analysis.trigger(_TRIGGER), _Source(analysis)
+    priors, injections = analysis.priors_at(trigger), []
+    for number in numbers:
+        draw = draw_priors(priors, 1, seed_for(analysis.settings.seed, number, "injection"))
+        values = {name: float(column[0]) for name, column in draw.items()}
+        parameters = source.complete(values, analysis.prior_file, "prior")
+        source.check_length(parameters, f"{analysis.prior_file}, injection {number}")
+        injections.append(Injection(number, "", parameters, trigger))
+    return injections
+
+
+def read_injections(analysis: Analysis, path: PathLike, only: slice) -> list[Injection]:
+    """Some rows of a file. Values that the prior fixes need no column."""
+    check_prior(analysis)
+    entries, source = list(enumerate(read_injection_file(path))), _Source(analysis)
+    if only.stop is not None and only.stop > len(entries):
+        raise ValueError(f"{path} has only {len(entries)} injections, numbered from 0.")
+    return [source.from_entry(number, entry, str(path)) for number, entry in entries[only]]
+
+
+def check_prior(analysis: Analysis) -> None:
+    """Refuse a prior that lacks a parameter of the signal, or has one that would do nothing."""
+    draw = draw_priors(analysis.priors_at(_TRIGGER), 1, 0)
+    values = {name: float(column[0]) for name, column in draw.items()}
+    _Source(analysis).complete(values, analysis.prior_file, "prior")
+
+
+class _Source:
+    """Converts and checks injections for one analysis."""
+
+    def __init__(self, analysis: Analysis) -> None:
+        self.analysis, self.time_name = analysis, analysis.time_name
+        self.detectors = {f"{ifo.name}_time": ifo for ifo in analysis.detectors()}
+
+    def _delay(self, values: Mapping[str, float], time: float) -> float:
+        ifo = self.detectors.get(self.time_name)
+        return (
+            0.0 if ifo is None else ifo.time_delay_from_geocenter(values["ra"], values["dec"], time)
+        )
+
+    def complete(self, values: Mapping[str, float], file: str, kind: str) -> dict[str, float]:
+        """The signal's parameters and every other that a prior may name."""
+        converted = _to_lal(values)
+        if "geocent_time" not in converted and {"ra", "dec", self.time_name} <= set(values):
+            time = values[self.time_name]
+            converted["geocent_time"] = time - self._delay(values, time)
+        if missing := [name for name in SIGNAL_NAMES if name not in converted]:
+            raise ValueError(
+                f"{file} has no {kind} for {', '.join(missing)}. Add it, under bilby's name and in "
+                "bilby's units."
+            )
+        signal = {name: float(converted[name]) for name in SIGNAL_NAMES}
+        derived = _derive(signal, self.analysis.settings.reference_frequency)
+        time = signal["geocent_time"]
+        derived[self.time_name] = time + self._delay(signal, time)
+        for name, prior in self.analysis.priors.items():
+            if name not in derived and not (name in _OTHER_PHYSICS and prior.maximum == 0):
+                raise ValueError(
+                    f"{self.analysis.prior_file}: {name} is no parameter of these studies, which "
+                    "have IMRPhenomPv2, the sky as ra and dec, and no calibration error. Remove it."
+                )
+        return derived
+
+    def from_entry(self, number: int, entry: Entry, file: str) -> Injection:
+        priors, values = self.analysis.priors, dict(entry.values)
+        self._check_physics(values, entry.place)
+        known = _to_lal(values)
+        for name, prior in priors.items():
+            if not isinstance(prior, Constraint) and prior.is_fixed and name not in known:
+                values[name] = float(prior.peak)
+        parameters = self.complete(values, file, "column")
+        _check_agreement(entry, parameters)
+        for name in priors.keys() & parameters.keys():
+            parameters[name] = self._inside(name, parameters[name], entry.place)
+        for body in "12":
+            is_aligned = not {f"tilt_{body}", f"cos_tilt_{body}", f"chi_{body}_in_plane"} & {
+                *priors
+            }
+            if is_aligned and parameters[f"chi_{body}_in_plane"] > 1e-4:
+                raise ValueError(
+                    f"{entry.place}: spin {body} is tilted, but {self.analysis.prior_file} has "
+                    "only aligned spins."
+                )
+        self.check_length(parameters, entry.place)
+        trigger = self.analysis.trigger(parameters["geocent_time"])
+        return Injection(number, entry.label, parameters, trigger)
+
+    def _check_physics(self, values: Mapping[str, float], place: str) -> None:
+        if names := [name for name in _OTHER_PHYSICS if values.get(name, 0) != 0]:
+            raise ValueError(f"{place}: {names[0]} is not 0, and IMRPhenomPv2 has no such effect.")
+        ours = self.analysis.settings.reference_frequency
+        if values.get("reference_frequency", ours) != ours:
+            raise ValueError(
+                f"{place}: the spins are given at {values['reference_frequency']:g} Hz, but the "
+                f"reference frequency is {ours:g} Hz. Set it to match."
+            )
+        for name, value in values.items():
+            if ("mass" in name or name.endswith("_distance")) and value <= 0:
+                raise ValueError(f"{place}: {name} is {value:g}, but must be positive.")
+
+    def _inside(self, name: str, value: float, place: str) -> float:
+        """The value, turned by whole periods if that brings an angle into its prior."""
+        low, high = self.analysis.priors[name].minimum, self.analysis.priors[name].maximum
+        slack = _ROUNDING * (1 if name.endswith("_time") else max(abs(value), 1))
+        turned = value
+        if name in _PERIODS and not low - slack <= value <= high + slack:
+            turned = low + (value - low) % _PERIODS[name]
+        if not low - slack <= turned <= high + slack:
+            raise ValueError(
+                f"{place}: {name} is {value:.12g}, outside the range {low:.12g} to {high:.12g} of "
+                f"{self.analysis.prior_file}. Widen the prior, or remove the row."
+            )
+        return turned
+
+    def check_length(self, parameters: Mapping[str, float], place: str) -> None:
+        lowest, duration = self.analysis.settings.minimum_frequency, self.analysis.duration
+        length = signal_length(lowest, parameters["mass_1"], parameters["mass_2"])
+        if length > duration:
+            raise ValueError(
+                f"{place}: the signal lasts {length:.3g} s from {lowest:g} Hz, longer than the "
+                f"{duration:g} s segment. Raise the duration or the minimum frequency."
+            )
+
+
+def _to_lal(values: Mapping[str, float]) -> dict[str, Any]:
+    try:
+        with np.errstate(all="ignore"):
+            return conversion.convert_to_lal_binary_black_hole_parameters(dict(values))[0]
+    except KeyError:  # what is missing is named later
+        return dict(values)
+
+
+def _derive(signal: Mapping[str, float], reference_frequency: float) -> dict[str, float]:
+    derived = {**signal, "reference_frequency": reference_frequency}
+    with np.errstate(all="ignore"):
+        derived = conversion.generate_mass_parameters(derived)
+        derived = conversion.generate_source_frame_parameters(derived)
+    for body in "12":
+        spin, tilt = signal[f"a_{body}"], signal[f"tilt_{body}"]
+        derived[f"cos_tilt_{body}"] = math.cos(tilt)
+        derived[f"chi_{body}"] = spin * math.cos(tilt)
+        derived[f"chi_{body}_in_plane"] = abs(spin * math.sin(tilt))
+    q = derived["mass_ratio"]
+    derived["chi_eff"] = (derived["chi_1"] + q * derived["chi_2"]) / (1 + q)
+    second = q * (4 * q + 3) / (4 + 3 * q) * derived["chi_2_in_plane"]
+    derived["chi_p"] = max(derived["chi_1_in_plane"], second)
+    derived["cos_theta_jn"] = math.cos(signal["theta_jn"])
+    turn = math.copysign(1, derived["cos_theta_jn"]) * signal["psi"]
+    derived["delta_phase"] = (signal["phase"] + turn) % TURN
+    return {name: float(value) for name, value in derived.items()}
+
+
+def _check_agreement(entry: Entry, parameters: Mapping[str, float]) -> None:
+    """A table may give a quantity twice, and one of the two may have been edited since."""
+    for name, value in entry.values.items():
+        if not math.isclose(value, parameters.get(name, value), rel_tol=0.01, abs_tol=0.01):
+            raise ValueError(
+                f"{entry.place}: {name} is {value:g}, but the other columns make it "
+                f"{parameters[name]:g}. Correct it, or remove the column."
+            )

@@ -1,0 +1,80 @@
+"""Noise curves: reading them, and refusing those that would silently give a wrong answer."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import bilby
+import numpy as np
+from numpy.typing import NDArray
+
+from bilby_roq_pv2.study.settings import PathLike, Settings
+from bilby_roq_pv2.study.text_table import is_number, read_text, split_rows, to_numbers
+
+#: Every detector's best amplitude (1/√Hz) is far above this, and its best power (1/Hz) far below.
+_DIVIDE = 1e-30
+
+
+class Curve(NamedTuple):
+    """A one-sided power spectral density (1/Hz) at increasing frequencies (Hz)."""
+
+    frequencies: NDArray[np.float64]
+    power: NDArray[np.float64]
+
+
+def curve_of(detector: str, settings: Settings, duration: float) -> Curve:
+    """The detector's curve, from its file or from bilby. It covers the band."""
+    source = settings.psd_files.get(detector) or settings.asd_files.get(detector)
+    if source:
+        curve = read_curve(source, is_amplitude=detector in settings.asd_files)
+    else:
+        source = f"bilby's noise curve for {detector}"
+        density = bilby.gw.detector.InterferometerList([detector])[0].power_spectral_density
+        curve = Curve(density.frequency_array, density.psd_array)
+    low, high = curve.frequencies[[0, -1]]
+    # bilby would drop the rest of the band without a word. LAL's waveform is zero in the last bin.
+    if low > settings.minimum_frequency or high < settings.maximum_frequency - 1 / duration:
+        raise ValueError(
+            f"{source} covers {low:.10g} to {high:.10g} Hz, but the band is "
+            f"{settings.minimum_frequency:g} to {settings.maximum_frequency:g} Hz. Give a wider "
+            "curve, or change the minimum or maximum frequency."
+        )
+    first = np.searchsorted(curve.frequencies, settings.minimum_frequency, side="right") - 1
+    band = slice(first, np.searchsorted(curve.frequencies, settings.maximum_frequency) + 1)
+    curve = Curve(curve.frequencies[band], curve.power[band])
+    if not np.all(curve.power > 0):
+        frequency = curve.frequencies[np.argmin(curve.power > 0)]
+        raise ValueError(f"{source} is not positive at {frequency:g} Hz, inside the band.")
+    return curve
+
+
+def read_curve(source: PathLike, is_amplitude: bool) -> Curve:
+    """A table of two columns, or the name of one that comes with bilby."""
+    path = Path(source)
+    shipped = Path(bilby.gw.detector.__file__).with_name("noise_curves") / path
+    if not path.exists() and shipped.exists():
+        path = shipped
+    rows = split_rows(read_text(path), _starts_with_numbers)
+    if len(rows) < 2:
+        raise ValueError(f"{source} holds no table of frequency and spectral density.")
+    for row in rows:
+        if len(row.cells) != 2:
+            raise ValueError(
+                f"{source}, line {row.line}: there are {len(row.cells)} columns. A noise curve has "
+                "two: frequency and spectral density."
+            )
+    cells = [cell for row in rows for cell in row.cells]
+    table = to_numbers(cells, lambda index: f"{source}, line {rows[index // 2].line}")
+    table = table.reshape(-1, 2)
+    frequencies, values = table[np.argsort(table[:, 0], kind="stable")].T
+    best = values[values > 0].min(initial=np.inf)
+    if np.isfinite(best) and (best > _DIVIDE) != is_amplitude:
+        given, found = ("an ASD", "PSD") if is_amplitude else ("a PSD", "ASD")
+        raise ValueError(
+            f"{source} was given as {given}, but its smallest value, {best:.2g}, shows that it is "
+            f"the {found}. Give it with --{found.lower()} (in Python, {found.lower()}_files)."
+        )
+    return Curve(frequencies, values * np.abs(values) if is_amplitude else values)
+
+
+def _starts_with_numbers(cells: list[str]) -> bool:
+    return len(cells) > 1 and is_number(cells[0]) and is_number(cells[1])

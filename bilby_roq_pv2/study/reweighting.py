@@ -1,0 +1,231 @@
+"""Importance reweighting of an ROQ posterior, to the full likelihood or to another waveform.
+
+To the full likelihood, a sample's weight is the ratio of the two unmarginalised likelihoods. To
+another waveform, it is the ratio of the two integrals over phase and time (see `conventions`), and
+the sample gets a new phase and time in the other model's convention.
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import bilby
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from scipy.special import logsumexp, softmax
+
+from bilby_roq_pv2.adapter.batch_conversion import convert_rows
+from bilby_roq_pv2.adapter.prior_domain import draw_priors
+from bilby_roq_pv2.likelihood import PrecessingROQLikelihood
+from bilby_roq_pv2.parallel import executor
+from bilby_roq_pv2.study.conventions import PhaseTimeIntegral
+from bilby_roq_pv2.study.settings import require_count
+from bilby_roq_pv2.waveform.spectrum import SourceParameters
+
+__all__ = ["Reweighted", "reweight"]
+
+#: Below this many effective samples, a 90% interval has fewer than five in each tail.
+FEWEST_EFFECTIVE_SAMPLES = 100
+_TRIALS = 4
+_CHUNKS = 32
+_PLACE = ("psi", "ra", "dec", "zenith", "azimuth")
+_STALE = r".*(_snr|_log_likelihood)$|log_prior$|delta_phase$|time_jitter$"
+
+
+@dataclasses.dataclass(frozen=True)
+class Reweighted:
+    """Samples with a weight each. Use `posterior`: alone, ``samples`` follow the old one."""
+
+    samples: pd.DataFrame
+    log_weights: NDArray[np.float64]
+    seed: int = 0
+
+    @property
+    def effective_samples(self) -> float:
+        """Kish's (Σw)² / Σw²."""
+        return float(1 / np.sum(softmax(self.log_weights) ** 2))
+
+    @property
+    def efficiency(self) -> float:
+        """The effective samples as a share of all."""
+        return self.effective_samples / len(self.log_weights)
+
+    @property
+    def log_evidence_change(self) -> float:
+        """The new lnZ less the old."""
+        return float(logsumexp(self.log_weights) - math.log(len(self.log_weights)))
+
+    @property
+    def log_evidence_change_error(self) -> float:
+        """Its standard error, from the weights' scatter."""
+        return math.sqrt(max(1 / self.efficiency - 1, 0) / len(self.log_weights))
+
+    @property
+    def posterior(self) -> pd.DataFrame:
+        """As many equally weighted samples as are effective. ``ValueError`` if that is too few."""
+        count = round(self.effective_samples)
+        if count < FEWEST_EFFECTIVE_SAMPLES:
+            raise ValueError(
+                f"Reweighting leaves {self.effective_samples:.1f} effective samples of "
+                f"{len(self.samples)}, and a posterior needs {FEWEST_EFFECTIVE_SAMPLES}. Start "
+                "from more samples (raise nlive), or sample with the other likelihood directly."
+            )
+        # Systematic resampling repeats a sample only if its weight demands it.
+        rng = np.random.default_rng(self.seed)
+        order = rng.permutation(len(self.samples))
+        cumulative = np.cumsum(softmax(self.log_weights)[order])
+        rows = np.searchsorted(
+            cumulative, (np.arange(count) + rng.random()) / count * cumulative[-1]
+        )
+        return self.samples.iloc[order[rows]].reset_index(drop=True)
+
+
+def reweight(
+    result: Any,
+    likelihood: PrecessingROQLikelihood,
+    waveform: str | None = None,
+    *,
+    samples: int | None = None,
+    seed: int = 0,
+    workers: int | None = 1,
+) -> Reweighted:
+    """Reweight a ``Result`` (or its posterior) that was sampled with ``likelihood``.
+
+    The target is bilby's full likelihood with LAL, for IMRPhenomPv2 or for the approximant named
+    by ``waveform``. ``samples`` limits how many are used, evenly spaced. With ``workers`` other
+    than 1 (None: one a core), a script needs ``if __name__ == "__main__":``.
+    """
+    if not isinstance(likelihood, PrecessingROQLikelihood):
+        raise TypeError("Pass the PrecessingROQLikelihood with which the result was sampled.")
+    posterior = _chosen(result, samples)
+    _require_same_analysis(posterior, likelihood)
+    marginalised = likelihood.marginalized_parameters
+    if any(name not in posterior or posterior[name].nunique() == 1 for name in marginalised):
+        drawn = likelihood.draw_marginalized_batch(posterior, np.random.default_rng(seed))
+        posterior = posterior.assign(**drawn)
+    points = _points(posterior, likelihood)
+    if waveform is None:
+        evaluate = functools.partial(_log_likelihoods, _full(likelihood, None))
+        d_inner_h, h_inner_h = likelihood.inner_products_batch(posterior)
+        ours = (d_inner_h.real - np.real(h_inner_h) / 2).sum(axis=1)
+        return Reweighted(posterior, _in_chunks(evaluate, points, workers) - ours, seed)
+    trials = points[::-1][:: -(-len(points) // _TRIALS)]
+    old, new = (
+        PhaseTimeIntegral(_full(likelihood, name, trials[0]), likelihood.priors, trials)
+        for name in (None, waveform)
+    )
+    convert = functools.partial(_convert, old, new, seed)
+    log_weights, *moved = _in_chunks(convert, list(enumerate(points)), workers).T
+    return Reweighted(_moved(posterior, new.time_name, waveform, *moved), log_weights, seed)
+
+
+def require_waveform(likelihood: PrecessingROQLikelihood, waveform: str) -> None:
+    """Raise now what `reweight` would raise only after a run."""
+    trials = _points(pd.DataFrame(draw_priors(likelihood.priors, 1, 0)), likelihood)
+    PhaseTimeIntegral(_full(likelihood, waveform, trials[0]), likelihood.priors, trials)
+
+
+def _chosen(result: Any, count: int | None) -> pd.DataFrame:
+    posterior = pd.DataFrame(getattr(result, "posterior", result))
+    if len(posterior) < 2:
+        raise ValueError("There are no posterior samples to reweight.")
+    if count is not None:
+        require_count("samples", count, 2)
+        rows = np.linspace(0, len(posterior) - 1, min(count, len(posterior)))
+        posterior = posterior.iloc[np.round(rows).astype(int)]
+    return posterior.reset_index(drop=True)
+
+
+def _require_same_analysis(posterior: pd.DataFrame, likelihood: PrecessingROQLikelihood) -> None:
+    """The weights would look perfect for samples of any other data too."""
+    if "log_likelihood" not in posterior:
+        return
+    ours = likelihood.log_likelihood_ratio_batch(posterior, threads=1)
+    scatter = np.std(ours - posterior["log_likelihood"].to_numpy())
+    if not scatter < 0.3:
+        raise ValueError(
+            f"The result's log_likelihood differs from this likelihood's, by {scatter:.2g} rms. "
+            "Make the likelihood with the data, noise curves, reference frequency and "
+            "marginalisations of the run."
+        )
+
+
+def _points(posterior: pd.DataFrame, likelihood: PrecessingROQLikelihood) -> list[dict[str, float]]:
+    """LAL's own parameters and the rest of what the likelihood reads, with nothing derived."""
+    numeric = posterior.select_dtypes("number")
+    conversion = likelihood.waveform_generator.parameter_conversion
+    columns = convert_rows(dict(numeric), conversion, SourceParameters._fields)
+    others = (*_PLACE, "geocent_time", f"{likelihood.time_reference}_time")
+    columns |= {k: numeric[k].to_numpy() for k in numeric if k in others or "recalib_" in k}
+    return pd.DataFrame(columns).to_dict("records")
+
+
+def _full(likelihood: PrecessingROQLikelihood, waveform: str | None, trial: Any = None) -> Any:
+    full = likelihood.full_likelihood(marginalized=False)
+    generator = full.waveform_generator
+    generator.parameter_conversion = bilby.gw.conversion.convert_to_lal_binary_black_hole_parameters
+    if waveform is not None:
+        generator.waveform_arguments["waveform_approximant"] = waveform
+        generator.waveform_arguments["catch_waveform_errors"] = False
+        try:
+            generator.frequency_domain_strain(dict(trial))
+        except (RuntimeError, ValueError) as error:
+            raise ValueError(
+                f"LAL cannot make the waveform {waveform!r} for these samples ({error}). Name an "
+                "approximant that allows their spins, such as IMRPhenomXPHM."
+            ) from None
+    return full
+
+
+def _in_chunks(
+    function: Callable[[Sequence[Any]], Any], items: Sequence[Any], workers: int | None
+) -> NDArray[np.float64]:
+    if workers == 1:
+        return np.array(function(items))
+    size = -(-len(items) // _CHUNKS)
+    with executor(workers) as pool:
+        chunks = pool.map(function, [items[i : i + size] for i in range(0, len(items), size)])
+        return np.concatenate(list(chunks))
+
+
+def _log_likelihoods(full: Any, points: Sequence[Any]) -> list[float]:
+    return [full.log_likelihood_ratio(dict(point)) for point in points]
+
+
+def _convert(
+    old: PhaseTimeIntegral, new: PhaseTimeIntegral, seed: int, points: Sequence[Any]
+) -> list[tuple[float, ...]]:
+    """Each sample's log weight, new phase, shift in time and new lnL."""
+    rows = []
+    for index, point in points:
+        rng = np.random.default_rng([seed, index])
+        before, after = old(point, rng), new(point, rng)
+        if index % 50 == 0:
+            _check_series(new, point, after)
+        rows.append((after.log_value - before.log_value, *after[1:]))
+    return rows
+
+
+def _check_series(integral: PhaseTimeIntegral, point: Any, found: Any) -> None:
+    """The series was fitted to a few samples: bilby's own likelihood judges it on others."""
+    time = point[integral.time_name] + found.time_shift
+    moved = point | {"phase": found.phase, integral.time_name: time}
+    direct = integral.likelihood.log_likelihood_ratio(moved)
+    if not abs(direct - found.log_likelihood) < 0.1 + 1e-4 * abs(direct):
+        raise ValueError(
+            f"The waveform's series in the phase gives lnL {found.log_likelihood:.2f} where bilby "
+            f"gives {direct:.2f}, so it cannot be reweighted to. Sample with it directly."
+        )
+
+
+def _moved(posterior: pd.DataFrame, time_name: str, waveform: str, *new: Any) -> pd.DataFrame:
+    """The samples with their new phase and time, and no column that depends on the old ones."""
+    phase, shift, log_likelihood = new
+    moved = posterior.loc[:, ~posterior.columns.str.match(_STALE)]
+    moved = moved.assign(phase=phase, log_likelihood=log_likelihood, waveform_approximant=waveform)
+    for name in {time_name, "geocent_time"} & set(moved):
+        moved[name] = moved[name] + shift
+    return bilby.gw.conversion.generate_spin_parameters(moved) if "spin_1x" in moved else moved

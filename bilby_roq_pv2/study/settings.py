@@ -1,0 +1,78 @@
+"""The settings of a study: detectors, band, noise and sampler."""
+
+import dataclasses
+import math
+import numbers
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+__all__ = ["Settings"]
+
+PathLike = str | os.PathLike[str]
+_SMALLEST = {"nlive": 3, "naccept": 1, "seed": 0, "check_samples": 2}
+_POSITIVE = ("duration", "minimum_frequency", "maximum_frequency", "reference_frequency")
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Settings:
+    """Everything but the prior that decides a campaign's results. Frequencies are in Hz.
+
+    Parameters
+    ----------
+    detectors:
+        bilby's names.
+    psd_files, asd_files:
+        For any detector, a table of frequency and power or amplitude spectral density, or the name
+        of one of bilby's curves. Other detectors keep bilby's default.
+    duration:
+        Of the segment, in seconds. By default the first of 4, 8, 16, ... that holds every signal in
+        the prior.
+    basis:
+        A name or a path. By default it is chosen from the prior.
+    seed:
+        With an injection's number, it decides the injection, the noise and the sampler's steps.
+    check_samples:
+        How many posterior samples of each injection are reweighted to the full likelihood.
+    """
+
+    detectors: Sequence[str] = ("H1", "L1", "V1")
+    psd_files: Mapping[str, PathLike] = dataclasses.field(default_factory=dict)
+    asd_files: Mapping[str, PathLike] = dataclasses.field(default_factory=dict)
+    zero_noise: bool = False
+    duration: float | None = None
+    minimum_frequency: float = 20.0
+    maximum_frequency: float = 1024.0
+    reference_frequency: float = 20.0
+    basis: PathLike | None = None
+    nlive: int = 500
+    naccept: int = 20
+    seed: int = 1
+    check_samples: int = 200
+
+    def __post_init__(self) -> None:
+        for name, smallest in _SMALLEST.items():
+            require_count(name, getattr(self, name), smallest)
+        for name in _POSITIVE:
+            value = getattr(self, name)
+            is_positive = isinstance(value, numbers.Real) and 0 < float(value) < math.inf
+            if not is_positive and (name, value) != ("duration", None):
+                raise ValueError(f"{name} is {value!r}: give a positive number.")
+        if self.minimum_frequency >= self.maximum_frequency:
+            raise ValueError("minimum_frequency must be below maximum_frequency.")
+        names = self.detectors
+        if isinstance(names, str) or not names or len(set(names)) < len(names):
+            raise ValueError(f"detectors is {names!r}: list each once, as in ['H1', 'L1'].")
+        for name in (*self.psd_files, *self.asd_files):
+            if name not in names:
+                raise ValueError(
+                    f"There is a noise curve for {name}, but the detectors are {', '.join(names)}."
+                )
+            if name in self.psd_files and name in self.asd_files:
+                raise ValueError(f"{name} has both a PSD file and an ASD file. Give one.")
+
+
+def require_count(name: str, value: Any, smallest: int) -> None:
+    """Raise ``ValueError`` unless ``value`` is a whole number, at least ``smallest``."""
+    if not isinstance(value, numbers.Integral) or int(value) < smallest:
+        raise ValueError(f"{name} is {value!r}: give a whole number, at least {smallest}.")

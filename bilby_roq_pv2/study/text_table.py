@@ -1,0 +1,115 @@
+"""Tables of numbers, as programs, people and spreadsheets save them.
+
+The first line that looks like the table's start settles the delimiter. The decimal mark is the one
+under which every number in the file can be read; a file that both would fit is refused.
+"""
+
+import codecs
+import csv
+import re
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bilby_roq_pv2.files import atomic_path
+
+_LARGEST_FILE = 2**28
+_LONGEST_LINE = 100_000
+_DELIMITERS = (";", "\t", ",", "|", " ")
+_TYPOGRAPHY = str.maketrans("−–“”\xa0\u202f", '--""  ', "\x1a\u200b\ufeff\0")
+_NUMBER = r"[+-]?(?:(?:\d+|[1-9]\d{0,2}(?:[G '’]\d{3})+)(?:[D]\d*)?|[D]\d+)(?:[eE][+-]?\d+)?"
+_SPELLINGS = {
+    mark: re.compile(_NUMBER.replace("D", mark).replace("G", other), re.ASCII)
+    for mark, other in (".,", ",.")
+}
+
+
+class Row(NamedTuple):
+    """A line of a file, counted from 1, and its cells."""
+
+    line: int
+    cells: list[str]
+
+
+def read_text(path: Path) -> str:
+    """The text of a file in UTF-8, UTF-16 or Windows' Western encoding."""
+    if path.stat().st_size > _LARGEST_FILE:
+        raise ValueError(f"{path} is over {_LARGEST_FILE} bytes long: too long for a text table.")
+    raw = path.read_bytes()
+    if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"\x89HDF")):
+        raise ValueError(f"{path} is a workbook or another binary file. Save it as CSV or text.")
+    is_wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    try:
+        return raw.decode("utf-16" if is_wide else "utf-8-sig")
+    except UnicodeDecodeError:
+        return raw.decode("cp1252", errors="replace")
+
+
+def split_rows(text: str, is_start: Callable[[list[str]], bool]) -> list[Row]:
+    """The rows from the first that ``is_start``, without empty rows and later comments."""
+    lines = re.split(r"\r\n|\r|\n", text.translate(_TYPOGRAPHY))
+    for first, line in enumerate(lines):
+        for delimiter in _DELIMITERS:
+            if is_start(_cells(line, delimiter)):
+                cells = [_cells(later, delimiter) for later in lines[first:]]
+                rows = [Row(number, row) for number, row in enumerate(cells, first + 1) if row]
+                return rows[:1] + [row for row in rows[1:] if not row.cells[0].startswith("#")]
+    return []
+
+
+def _cells(line: str, delimiter: str) -> list[str]:
+    line = line[:_LONGEST_LINE]
+    if delimiter == " " or (delimiter == "\t" and "\t" not in line):
+        line, delimiter = line.replace("\t", " ").strip(), " "
+    cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+    cells = [cell.strip() for cell in cells]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def is_number(cell: str) -> bool:
+    """With either decimal mark."""
+    return any(spelling.fullmatch(cell) for spelling in _SPELLINGS.values())
+
+
+def to_numbers(cells: Sequence[str], place: Callable[[int], str]) -> NDArray[np.float64]:
+    """All the numbers of a file. ``place`` says where a cell is, for a message."""
+    readings = {mark: np.array([_value(cell, mark) for cell in cells]) for mark in _SPELLINGS}
+    point, comma = readings["."], readings[","]
+    best = max(point, comma, key=lambda values: np.isfinite(values).sum())
+    if not np.isfinite(best).all():
+        index = int(np.argmin(np.isfinite(best)))
+        found = f"{cells[index][:40]!r} is not" if cells[index] else "the cell is empty, not"
+        raise ValueError(f"{place(index)}: {found} a finite number, written like the others.")
+    if np.isfinite(point).all() and np.isfinite(comma).all():
+        for index, cell in enumerate(cells):
+            if "," in cell:
+                raise ValueError(
+                    f"{place(index)}: {cell!r} may be {point[index]:g} or {comma[index]:g}. "
+                    "Save the file with decimal points and no thousands separators."
+                )
+    return best
+
+
+def _value(cell: str, mark: str) -> float:
+    if not _SPELLINGS[mark].fullmatch(cell):
+        return np.nan
+    return float(re.sub(rf"[^\deE+\-{mark}]", "", cell).replace(mark, "."))
+
+
+def write_csv(table: Any, path: Path) -> None:
+    """Write a DataFrame, every number to its last digit."""
+    safe = table.astype(object).map(_as_text)
+    with atomic_path(path, overwrite=True) as temporary:
+        safe.to_csv(temporary, index=False, errors="replace")
+
+
+def _as_text(cell: object) -> object:
+    """A spreadsheet would run text that starts like a formula."""
+    if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")):
+        return "'" + cell
+    return cell
