@@ -32,6 +32,8 @@ MAXIMUM_BYTES = 256 * 2**20
 MAXIMUM_PATCHES = 1024
 MAXIMUM_NODES = 20_000
 
+# From this version on HDF5 checksums its own structures, so damage there cannot crash the reader.
+_HDF5 = ("v110", "v110")
 _POINT_COLUMNS = 11
 _RULES = ("linear", "quadratic")
 _ARRAYS = ("points", "nodes", "greedy_errors")
@@ -57,7 +59,7 @@ def write(basis: Basis, path: str | os.PathLike[str], overwrite: bool = False) -
                 values = getattr(getattr(patch, rule), array)
                 datasets[f"patches/{index}/{rule}/{array}"] = values.astype("<f8")
     datasets["checksum"] = _checksum(datasets)
-    with atomic_path(path, overwrite) as temporary, h5py.File(temporary, "w") as file:
+    with atomic_path(path, overwrite) as temporary, h5py.File(temporary, "w", libver=_HDF5) as file:
         file.attrs["format_version"] = FORMAT_VERSION
         for name, values in datasets.items():
             compression = "gzip" if name == "certificate" else None
