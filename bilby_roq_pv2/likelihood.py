@@ -147,6 +147,8 @@ class PrecessingROQLikelihood(GravitationalWaveTransient):
             f"time at {self.time_reference}; marginalised over "
             f"{', '.join(self._marginalized_parameters) or 'nothing'}."
         )
+        if self.time_marginalization:
+            logger.info("Time marginalisation costs about 50 plain calls: sampling it is faster.")
         if names and (reason := self._evaluator.why_slower(names)):
             logger.info(f"Calls are slower than on the compiled path, because {reason}.")
 

@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 
 from bilby_roq_pv2.files import atomic_path, cache_folder
 from bilby_roq_pv2.log import logger
-from bilby_roq_pv2.quadrature.arrival import TimePrior
-from bilby_roq_pv2.quadrature.distance import TABLE_SIZE, DistancePrior
+from bilby_roq_pv2.quadrature.arrival import STEPS_IN_A_CELL, TimePrior
+from bilby_roq_pv2.quadrature.distance import DistancePrior, table_distances
 from bilby_roq_pv2.quadrature.geometry import SPEED_OF_LIGHT
 from bilby_roq_pv2.quadrature.time_grid import TimeGrid
 
@@ -82,29 +82,27 @@ def time_window(likelihood: Any) -> Window:
 
 
 def time_table(prior: Any, name: str, window: Window, grid: TimeGrid) -> TimePrior:
-    """The prior, in cells about one time step wide."""
-    cells = max(math.ceil((window.end - window.start) * grid.rate), _FEWEST_CELLS)
+    """The prior, in cells a few time steps wide."""
+    cells = max(math.ceil((window.end - window.start) * grid.rate / STEPS_IN_A_CELL), _FEWEST_CELLS)
     density = _density(prior, name, np.linspace(window.start, window.end, cells + 1))
     return TimePrior(window.start - grid.origin, window.end - grid.origin, density)
 
 
 def distance_table(prior: Any) -> DistancePrior:
-    """The prior on even steps."""
+    """The prior, tabulated."""
     nearest, farthest = _limits(prior)
-    nearest = max(nearest, 0.0)
-    distances = np.linspace(nearest, farthest, TABLE_SIZE)
+    distances = table_distances(max(nearest, 0.0), farthest)
     with np.errstate(divide="ignore", invalid="ignore"):
-        return DistancePrior(nearest, farthest, _density(prior, "luminosity_distance", distances))
+        return DistancePrior(distances, _density(prior, "luminosity_distance", distances))
 
 
 def distance_table_file(table: DistancePrior) -> str:
     """The table as a file in the cache folder; bilby_pipe insists on reading one."""
-    distances = np.linspace(table.nearest, table.farthest, TABLE_SIZE)
-    digest = hashlib.sha256(distances.tobytes() + table.density.tobytes()).hexdigest()[:20]
+    digest = hashlib.sha256(table.distances.tobytes() + table.density.tobytes()).hexdigest()[:20]
     path = cache_folder("distance") / f"prior-{digest}.npz"
     if not path.exists():
         with atomic_path(path, overwrite=True) as temporary:
-            np.savez(temporary, distance_array=distances, prior_array=table.density)
+            np.savez(temporary, distance_array=table.distances, prior_array=table.density)
     return str(path)
 
 

@@ -1,12 +1,12 @@
 """Marginalisation over the time parameter, from each detector's (d|h) as a spline in time.
 
-The prior's range is cut into cells about one time step wide. A cell that matters is divided until
+The prior's range is cut into cells a few time steps wide. A cell that matters is divided until
 lnL changes little across each part, so the integral has converged at any SNR and needs no jitter.
 """
 
 import dataclasses
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,7 +16,9 @@ from bilby_roq_pv2.quadrature.distance import marginalise, overlap_of, pick
 from bilby_roq_pv2.quadrature.memory import Arena, doubles, records
 from bilby_roq_pv2.quadrature.time_grid import TimeGrid, spline_weights
 
-_DEPTH = 18.0  # cells this far below the best, in lnL, are not divided
+#: Time steps in a cell. A step is at most a thirtieth of a period where the SNR is.
+STEPS_IN_A_CELL = 3
+_DEPTH = 14.0  # cells whose mass is this far below the best, in lnL, are left out
 _MOST_PARTS = 256
 _DRAW_PARTS = 64
 # With distance marginalised, lnL is interpolated in the matched-filter SNR, from a table that is
@@ -30,6 +32,7 @@ TIMES = np.dtype(
         ("start", "f8"),  # seconds from the time grid's origin
         ("width", "f8"),  # of a cell
         ("density", "i8"),  # address: the prior at the cells' edges
+        ("log_densest", "f8"),
         ("rate", "f8"),  # of the time grid
         ("rows", "i8"),
         ("series", "i8"),  # address: (detector, row) spline coefficients of (d|h)
@@ -46,6 +49,15 @@ class TimePrior:
     start: float
     end: float
     density: NDArray[np.float64]
+
+
+class Given(NamedTuple):
+    """What lnL at a time depends on, beside the series."""
+
+    margins: Any
+    detectors: tuple[int, int]  # the first, and one past the last
+    norm: float  # their (h|h)
+    distance: float
 
 
 class TimeWorkspace:
@@ -66,6 +78,7 @@ class TimeWorkspace:
             prior.start,
             width,
             self._arena.address(prior.density / mass),
+            math.log(prior.density.max() / mass),
             grid.rate,
             grid.rows,
             self.series.ctypes.data,
@@ -118,10 +131,9 @@ def _interpolated(margins: Any, table: Any, overlap: float, norm: float, distanc
 
 
 @routine
-def _log_likelihood(
-    times: Any, margins: Any, detectors: tuple[int, int], norm: float, distance: float, cell: float
-) -> float:
-    overlap = overlap_of(margins, _d_inner_h(times, detectors, cell))
+def _log_likelihood(times: Any, given: Given, cell: float) -> float:
+    margins, norm, distance = given.margins, given.norm, given.distance
+    overlap = overlap_of(margins, _d_inner_h(times, given.detectors, cell))
     if margins.pieces and norm > 0:
         table = doubles(times.workspace + 16 * times.cells, _TABLE_SIZE)
         return _interpolated(margins, table, overlap, norm, distance)
@@ -142,6 +154,37 @@ def _shape(levels: Any, cell: int) -> tuple[float, float]:
     return max(abs(rise), abs(next_rise)), abs(next_rise - rise)
 
 
+@inline
+def _cell_log_mass(times: Any, given: Given, levels: Any, cell: int, floor: float) -> float:
+    """ln of the mean of prior × likelihood over a cell; −∞ if that is surely below ``floor``."""
+    slope, bend = _shape(levels, cell)
+    bound = levels[cell] + slope / 2 + bend / 4
+    if bound + times.log_densest < floor:
+        return -math.inf
+    parts = min(int(max(2 * slope, 4 * math.sqrt(bend))) + 1, _MOST_PARTS)
+    if parts == 1:
+        return levels[cell] + math.log(_prior(times, cell, 0.5))
+    level, mass = levels[cell], 0.0
+    for part in range(parts):
+        offset = (part + 0.5) / parts
+        value = _log_likelihood(times, given, cell + offset)
+        if value > level:
+            level, mass = value, mass * math.exp(level - value)
+        mass += _prior(times, cell, offset) * math.exp(value - level)
+    return level + math.log(mass / parts)
+
+
+@inline
+def _draw_time(times: Any, given: Given, masses: Any, level: float, uniform: float) -> float:
+    cell, within = divmod(pick(masses, uniform), 1)
+    fine = doubles(times.workspace + 8 * (2 * times.cells + _TABLE_SIZE), _DRAW_PARTS)
+    for part in range(_DRAW_PARTS):
+        offset = (part + 0.5) / _DRAW_PARTS
+        value = _log_likelihood(times, given, cell + offset)
+        fine[part] = _prior(times, int(cell), offset) * math.exp(value - level)
+    return times.start + (cell + pick(fine, within) / _DRAW_PARTS) * times.width
+
+
 @routine
 def over_time(
     times: Any,
@@ -155,47 +198,27 @@ def over_time(
 
     If ``uniform`` is not negative, also a time drawn from the posterior, from the grid's origin.
     """
-    cells = times.cells
-    workspace = doubles(times.workspace, 2 * cells + _TABLE_SIZE + _DRAW_PARTS)
+    cells, given = times.cells, Given(margins, detectors, norm, distance)
+    workspace = doubles(times.workspace, 2 * cells + _TABLE_SIZE)
     levels, masses = workspace[:cells], workspace[cells : 2 * cells]
-    for index in range(2 * cells, 2 * cells + _TABLE_SIZE):
+    for index in range(2 * cells, len(workspace)):
         workspace[index] = math.nan
-    best = -math.inf
+    best = 0
     for cell in range(cells):
-        levels[cell] = _log_likelihood(times, margins, detectors, norm, distance, cell + 0.5)
+        levels[cell] = _log_likelihood(times, given, cell + 0.5)
         if math.isnan(levels[cell]):
             return math.nan, math.nan
-        if _prior(times, cell, 0.5) > 0:
-            best = max(best, levels[cell])
-    result = -math.inf
+        best = cell if levels[cell] > levels[best] else best
+    largest = _cell_log_mass(times, given, levels, best, -math.inf)
     for cell in range(cells):
-        slope, bend = _shape(levels, cell)
-        parts = 1
-        if levels[cell] + slope / 2 + bend / 8 > best - 2 * _DEPTH:
-            parts = min(int(max(3 * slope, 6 * math.sqrt(bend))) + 1, _MOST_PARTS)
-        level, mass = levels[cell], _prior(times, cell, 0.5) if parts == 1 else 0.0
-        for part in range(parts if parts > 1 else 0):
-            offset = (part + 0.5) / parts
-            value = _log_likelihood(times, margins, detectors, norm, distance, cell + offset)
-            if value > level:
-                level, mass = value, mass * math.exp(level - value)
-            mass += _prior(times, cell, offset) * math.exp(value - level) / parts
-        masses[cell] = level + math.log(mass) if level > best - 4 * _DEPTH else -math.inf
-        result = max(result, masses[cell])
+        masses[cell] = _cell_log_mass(times, given, levels, cell, largest - _DEPTH)
+        largest = max(largest, masses[cell])
     mass = 0.0
     for cell in range(cells):
-        masses[cell] = math.exp(masses[cell] - result) if masses[cell] > result - 40 else 0.0
+        masses[cell] = math.exp(masses[cell] - largest) if masses[cell] > -math.inf else 0.0
         mass += masses[cell]
-    if uniform < 0:
-        return result + math.log(mass * times.width), math.nan
-    chosen, within = divmod(pick(masses, uniform), 1)
-    fine = workspace[-_DRAW_PARTS:]
-    for part in range(_DRAW_PARTS):
-        offset = (part + 0.5) / _DRAW_PARTS
-        value = _log_likelihood(times, margins, detectors, norm, distance, chosen + offset)
-        fine[part] = _prior(times, int(chosen), offset) * math.exp(value - result)
-    drawn = times.start + (chosen + pick(fine, within) / _DRAW_PARTS) * times.width
-    return result + math.log(mass * times.width), drawn
+    drawn = _draw_time(times, given, masses, largest, uniform) if uniform >= 0 else math.nan
+    return largest + math.log(mass * times.width), drawn
 
 
 @kernel

@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.integrate import cumulative_trapezoid
 from scipy.special import i0e
 
 from bilby_roq_pv2.jit import inline, kernel, routine
@@ -33,8 +34,7 @@ from bilby_roq_pv2.waveform.lanes import (
 )
 from bilby_roq_pv2.waveform.maths import exponential, fit
 
-#: Evenly spaced distances at which the prior is tabulated.
-TABLE_SIZE = 16385
+TABLE_SIZE = 8193
 _DEPTH = 16.0  # the central panel ends where the likelihood has fallen by exp(−depth)
 _NEGLIGIBLE = 1e-4
 _ACCURACY = 2e-3  # in lnL
@@ -50,6 +50,8 @@ MARGINS = np.dtype(
         ("pieces", "i8"),  # blocks of nodes in each panel; 0 if distance is not marginalised
         ("nearest", "f8"),
         ("farthest", "f8"),
+        ("first_root", "f8"),  # of the nearest distance
+        ("per_step", "f8"),  # of the table, in the root of distance
         ("density", "i8"),  # address
         ("cumulative", "i8"),  # address
     ]
@@ -66,11 +68,16 @@ _BESSEL = fit(_bessel_shape, -1, 1, 15)
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class DistancePrior:
-    """A density on `TABLE_SIZE` even steps from ``nearest`` to ``farthest``, in Mpc."""
+    """A density at `table_distances`."""
 
-    nearest: float
-    farthest: float
+    distances: NDArray[np.float64]
     density: NDArray[np.float64]
+
+
+def table_distances(nearest: float, farthest: float) -> NDArray[np.float64]:
+    """In Mpc. Even steps in the root resolve a power law at its near end too."""
+    roots = np.linspace(math.sqrt(nearest), math.sqrt(farthest), TABLE_SIZE)
+    return np.concatenate([[nearest], roots[1:-1] ** 2, [farthest]])
 
 
 def make_margins(phase: bool, prior: DistancePrior | None, arena: Arena) -> NDArray[Any]:
@@ -79,11 +86,12 @@ def make_margins(phase: bool, prior: DistancePrior | None, arena: Arena) -> NDAr
     margins["phase"] = phase
     if prior is None:
         return margins
-    step = (prior.farthest - prior.nearest) / (TABLE_SIZE - 1)
-    mass = np.concatenate([[0], np.cumsum(prior.density[1:] + prior.density[:-1])]) * step / 2
+    mass = cumulative_trapezoid(prior.density, prior.distances, initial=0)
     tables = (arena.address(np.append(row, row[-1]) / mass[-1]) for row in (prior.density, mass))
-    margins[0] = (phase, 2 * _MOST_PIECES, prior.nearest, prior.farthest, *tables)
-    middle = prior.nearest + step * np.searchsorted(mass, mass[-1] / 2)
+    ends = prior.distances[[0, -1]]
+    first, last = np.sqrt(ends)
+    margins[0] = (phase, 2 * _MOST_PIECES, *ends, first, (TABLE_SIZE - 1) / (last - first), *tables)
+    middle = prior.distances[np.searchsorted(mass, mass[-1] / 2)]
     z, snr = (
         grid.ravel() for grid in np.meshgrid([0, 3, 5, 6, 7, 9, 14, 30], np.geomspace(0.1, 100, 13))
     )
@@ -109,7 +117,7 @@ def scaled_bessel(y: Real) -> Real:
 
 @inline
 def _table_place(margins: Any, distance: Real) -> Real:
-    place = (distance - margins.nearest) * ((TABLE_SIZE - 1) / (margins.farthest - margins.nearest))
+    place = (sqrt(distance) - margins.first_root) * margins.per_step
     return where(place > 0, where(place < TABLE_SIZE - 1, place, TABLE_SIZE - 1), 0)
 
 

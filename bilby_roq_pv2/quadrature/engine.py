@@ -159,6 +159,7 @@ class Engine:
             "reference_root": root,
             "log_reference_root": math.log(root),
             "lowest_frequency": problem.lowest_frequency,
+            "highest_frequency": max(detector.band[1] for detector in problem.detectors),
             "rate": grid.rate,
             "half_rows": grid.half_rows,
             "detector_count": count,

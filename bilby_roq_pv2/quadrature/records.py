@@ -76,6 +76,7 @@ CONTEXT = np.dtype(
         ("reference_root", "f8"),  # of the reference frequency
         ("log_reference_root", "f8"),
         ("lowest_frequency", "f8"),
+        ("highest_frequency", "f8"),
         ("rate", "f8"),  # of the time grid
         ("half_rows", "i8"),
         ("detector_count", "i8"),

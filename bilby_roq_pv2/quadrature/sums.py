@@ -15,11 +15,20 @@ from bilby_roq_pv2.quadrature.memory import doubles, records, singles
 from bilby_roq_pv2.quadrature.records import BLOCKS_AT_ONCE, DETECTOR
 from bilby_roq_pv2.quadrature.spreading import spread_terms
 from bilby_roq_pv2.quadrature.time_grid import spline_weights
+from bilby_roq_pv2.quadrature.upsampling import fill_between, next_known_row, row_stride
 from bilby_roq_pv2.waveform.frames import Signal
 from bilby_roq_pv2.waveform.frequencies import BLOCK_SIZE, load_block
-from bilby_roq_pv2.waveform.lanes import LANES, load, single, store, total
+from bilby_roq_pv2.waveform.lanes import LANES, load, prefetch, single, store, total
 from bilby_roq_pv2.waveform.maths import Pair, fraction, modulus_squared, phasor, scaled, times
-from bilby_roq_pv2.waveform.pv2 import Waveform, end_frequency, envelope, polarisations, project
+from bilby_roq_pv2.waveform.pv2 import (
+    Waveform,
+    carrier_turns,
+    end_frequency,
+    magnitudes,
+    precession_turns,
+    project,
+    twisted,
+)
 
 #: Floats in a block of complex values.
 PAIR = 2 * LANES
@@ -63,23 +72,43 @@ def _live_blocks(run: Any, waveform: Waveform) -> int:
 
 
 @routine
-def fill_polarisations(context: Any, waveform: Waveform, run: Any, first: int, count: int) -> None:
-    """Put h+ and h× in the workspace."""
-    table, workspace = _table(run, first), singles(context.polarisations, 0)
+def fill_envelopes(context: Any, waveform: Waveform, run: Any, first: int, count: int) -> None:
+    """Put h+ and h× in the workspace, less the carrier's phase, which |h|² does not need.
+
+    Several short loops beat one long one: their values fit in registers, and blocks overlap.
+    """
+    table, both = _table(run, first), singles(context.polarisations, 0)
+    turns = singles(context.strain, 0)
     for block in range(count):
-        plus, cross = polarisations(waveform, load_block(table, block), single(0.0))
-        _store_pair(workspace, 2 * block, plus)
-        _store_pair(workspace, 2 * block + 1, cross)
+        alpha = precession_turns(waveform, load_block(table, block))
+        store(turns, block * LANES, -single(fraction(alpha)))
+    for block in range(count):
+        _store_pair(
+            both, 2 * block + 1, magnitudes(waveform, load_block(table, block), single(0.0))
+        )
+    for block in range(count):
+        _, tangent = _load_pair(both, 2 * block + 1)
+        _store_pair(both, 2 * block, scaled(phasor(load(turns, block * LANES)), tangent))
+    for block in range(count):
+        size, _ = _load_pair(both, 2 * block + 1)
+        plus, cross = twisted(waveform, _load_pair(both, 2 * block))
+        _store_pair(both, 2 * block, scaled(plus, size))
+        _store_pair(both, 2 * block + 1, scaled(cross, size))
 
 
 @routine
-def fill_envelopes(context: Any, waveform: Waveform, run: Any, first: int, count: int) -> None:
-    """The same less the carrier's phase, which |h|² does not need."""
-    table, workspace = _table(run, first), singles(context.polarisations, 0)
+def fill_polarisations(context: Any, waveform: Waveform, run: Any, first: int, count: int) -> None:
+    """Put h+ and h× in the workspace."""
+    fill_envelopes(context, waveform, run, first, count)
+    table, both = _table(run, first), singles(context.polarisations, 0)
+    turns = singles(context.strain, 0)
     for block in range(count):
-        size, plus, cross = envelope(waveform, load_block(table, block), single(0.0))
-        _store_pair(workspace, 2 * block, scaled(plus, size))
-        _store_pair(workspace, 2 * block + 1, scaled(cross, size))
+        phase = carrier_turns(waveform, load_block(table, block), single(0.0))
+        store(turns, block * LANES, single(fraction(phase)))
+    for block in range(count):
+        carrier = phasor(load(turns, block * LANES))
+        for mode in range(2 * block, 2 * block + 2):
+            _store_pair(both, mode, times(carrier, _load_pair(both, mode)))
 
 
 @inline
@@ -131,13 +160,20 @@ def _overlap_between_rows(
 
 
 @routine
-def _add_every_row(rows: Any, row_blocks: int, strain: Any, count: int, series: Any) -> None:
-    for row in range(len(series)):
+def _add_known_rows(
+    rows: Any, row_blocks: int, stride: int, strain: Any, count: int, series: Any
+) -> None:
+    row = 0
+    while row < len(series):
+        following = next_known_row(row, len(series), stride)
         real = imag = single(0.0)
         for block in range(count):
+            prefetch(rows, (following * row_blocks + block) * PAIR)
+            prefetch(rows, (following * row_blocks + block) * PAIR + LANES)
             term = times(_load_pair(rows, row * row_blocks + block), _load_pair(strain, block))
             real, imag = real + term[0], imag + term[1]
         series[row] += complex(total(real), total(imag))
+        row = following
 
 
 @inline
@@ -152,26 +188,34 @@ def _shifted_overlap(weights: Any, table: Any, arrival: float, strain: Any, coun
 
 
 @inline
-def add_roq(context: Any, signal: Signal, patch: Any) -> None:
-    """Add the two ROQ sums to each detector's response."""
-    detectors, run = detectors_of(context), patch.linear
-    live = _live_blocks(run, signal.waveform)
+def _add_linear(context: Any, signal: Signal, run: Any) -> None:
+    detectors, live = detectors_of(context), _live_blocks(run, signal.waveform)
+    highest = min(end_frequency(signal.waveform.scale), context.highest_frequency)
+    stride = row_stride(context.rate, highest) if context.times.cells else 0
     for first in range(0, live, BLOCKS_AT_ONCE):
         count = min(live - first, BLOCKS_AT_ONCE)
         fill_polarisations(context, signal.waveform, run, first, count)
         for index in range(len(detectors)):
             found = detectors[index].found
             strain = _fill_strain(context, signal, detectors[index], run, first, count)
-            if context.times.cells:
-                rows = _weights(run.linear, index, first * PAIR)
-                _add_every_row(rows, run.blocks, strain, count, series_of(context.times, index))
+            if stride:
+                rows, series = (
+                    _weights(run.linear, index, first * PAIR),
+                    series_of(context.times, index),
+                )
+                _add_known_rows(rows, run.blocks, stride, strain, count, series)
                 continue
             place = found.arrival * context.rate + context.half_rows
             rows = _weights(run.linear, index, ((int(place) - 1) * run.blocks + first) * PAIR)
             offset = place - int(place)
             found.d_inner_h += _overlap_between_rows(rows, run.blocks, offset, strain, count)
-    run = patch.quadratic
-    live = _live_blocks(run, signal.waveform)
+    for index in range(len(detectors) if stride else 0):
+        fill_between(series_of(context.times, index), stride)
+
+
+@inline
+def _add_quadratic(context: Any, signal: Signal, run: Any) -> None:
+    detectors, live = detectors_of(context), _live_blocks(run, signal.waveform)
     for first in range(0, live, BLOCKS_AT_ONCE):
         count = min(live - first, BLOCKS_AT_ONCE)
         fill_envelopes(context, signal.waveform, run, first, count)
@@ -179,6 +223,13 @@ def add_roq(context: Any, signal: Signal, patch: Any) -> None:
             strain = _fill_strain(context, signal, detectors[index], run, first, count)
             weights = _weights(run.quadratic, index, first * LANES)
             detectors[index].found.h_inner_h += _norm(weights, strain, count)
+
+
+@inline
+def add_roq(context: Any, signal: Signal, patch: Any) -> None:
+    """Add the two ROQ sums to each detector's response."""
+    _add_linear(context, signal, patch.linear)
+    _add_quadratic(context, signal, patch.quadratic)
 
 
 @inline

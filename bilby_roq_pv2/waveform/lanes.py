@@ -245,6 +245,19 @@ def load(typing_context: Any, array: Any, offset: Any) -> Any:
 
 
 @intrinsic
+def prefetch(typing_context: Any, array: Any, offset: Any) -> Any:
+    """Start fetching the cache line ``offset`` elements into a contiguous array."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = _address(context, builder, array, arguments, ir.IntType(8))
+        prototype = ir.FunctionType(ir.VoidType(), [address.type, _INDEX, _INDEX, _INDEX])
+        function = cgutils.get_or_insert_function(builder.module, prototype, "llvm.prefetch.p0")
+        builder.call(function, [address, _INDEX(0), _INDEX(3), _INDEX(1)])  # read, keep, data
+
+    return types.none(array, types.intp), generate
+
+
+@intrinsic
 def gather(typing_context: Any, array: Any, places: Any) -> Any:
     """The elements of a contiguous array at lanes of whole numbers. Bounds are not checked."""
     result = Lanes(array.dtype)

@@ -170,22 +170,28 @@ def _fourth_power(constant: float, coefficient: Pair, z: Pair) -> Pair:
 
 
 @inline
-def envelope(waveform: Waveform, block: Block, precision: Real) -> tuple[Real, Pair, Pair]:
-    """|K|, h+ / K and h× / K: all that the quadratic sum needs."""
+def magnitudes(waveform: Waveform, block: Block, precision: Real) -> tuple[Real, Real]:
+    """|K| and |z|."""
     tangent, cos_squared = opening_angle(waveform, block, precision)
-    z = scaled(phasor(-like(fraction(precession_turns(waveform, block)), precision)), tangent)
-    right = _fourth_power(waveform.sight.cos_half_theta, waveform.right, z)
-    left = _fourth_power(waveform.sight.sin_half_theta, waveform.left, z)
     v = like(block.cube_root * waveform.scale.v, precision)
     size = amplitude_at(waveform.amplitude, block.frequency * waveform.scale.seconds, v)
-    size *= like(block.leading_amplitude, precision) * (cos_squared * cos_squared)
-    return size, (left[0] + right[0], left[1] + right[1]), (right[1] - left[1], left[0] - right[0])
+    return size * like(block.leading_amplitude, precision) * (cos_squared * cos_squared), tangent
+
+
+@inline
+def twisted(waveform: Waveform, z: Pair) -> tuple[Pair, Pair]:
+    """h+ / K and h× / K, for z without its factor exp(−iα_0)."""
+    right = _fourth_power(waveform.sight.cos_half_theta, waveform.right, z)
+    left = _fourth_power(waveform.sight.sin_half_theta, waveform.left, z)
+    return (left[0] + right[0], left[1] + right[1]), (right[1] - left[1], left[0] - right[0])
 
 
 @inline
 def polarisations(waveform: Waveform, block: Block, precision: Real) -> tuple[Pair, Pair]:
     """h+ and h× in the frame of J, in units of `strain_unit`."""
-    size, plus, cross = envelope(waveform, block, precision)
+    size, tangent = magnitudes(waveform, block, precision)
+    alpha = like(fraction(precession_turns(waveform, block)), precision)
+    plus, cross = twisted(waveform, scaled(phasor(-alpha), tangent))
     turns = like(fraction(carrier_turns(waveform, block, precision)), precision)
     carrier = scaled(phasor(turns), size)
     return times(carrier, plus), times(carrier, cross)
