@@ -1,0 +1,227 @@
+"""Whole runs of the unpatched ``bilby_pipe``, from generation to the final result."""
+
+import signal
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from bilby_pipe.utils import DataDump
+from pipe import jobs
+from support import data_folder
+
+from bilby_roq_pv2.files import cache_folder
+
+PLUGIN = "dynesty_roq"
+
+
+def assert_checked_itself(result):
+    report = result.meta_data[PLUGIN]
+    assert report["walker"] == "compiled"
+    assert report["compiled_chains"] > 100
+    assert report["self_check"]["share_of_tolerance"] <= 1
+
+
+def test_the_injection_example(tmp_path):
+    log = jobs.run_locally(tmp_path)
+    result = jobs.read_result(tmp_path)
+    assert log.count("Using the basis") == log.count("Using the given weights") == 1
+    assert result.meta_data["likelihood"]["roq"]["start_up_check"]["share_of_tolerance"] <= 1
+    assert_checked_itself(result)
+    jobs.assert_agrees_with_lal(tmp_path, result)
+    assert result.injection_parameters.items() >= jobs.INJECTION.items()
+    assert {"chi_p", "mass_1_source", "V1_log_likelihood"} <= set(result.posterior)
+
+
+def test_only_the_likelihood_type_is_changed(tmp_path):
+    """Stock dynesty and bilby's post-processing, on a problem whose evidence is a plain sum."""
+    fixed = {name: value for name, value in jobs.INJECTION.items() if name != "chirp_mass"}
+    jobs.run_locally(
+        tmp_path,
+        sampler=None,
+        sampler_kwargs="{nlive: 40, naccept: 3, check_point_plot: False}",
+        detectors="[H1, L1]",
+        **jobs.prior_lines(**fixed),
+        **jobs.UNMARGINALISED,
+        **jobs.SKY_FRAME,
+    )
+    result = jobs.read_result(tmp_path)
+    assert result.sampler == "dynesty"
+    jobs.assert_agrees_with_lal(tmp_path, result)
+    full = jobs.full_likelihood(DataDump.from_pickle(jobs.dump_file(tmp_path)).interferometers)
+    masses = np.linspace(24.5, 25.5, 201)
+    levels = [full.log_likelihood_ratio(fixed | {"chirp_mass": mass}) for mass in masses]
+    evidence = np.log(np.exp(levels).sum() * (masses[1] - masses[0]) / 10)
+    assert result.log_bayes_factor == pytest.approx(evidence, abs=3 * result.log_evidence_err)
+
+
+@pytest.mark.slow
+def test_coherence_test_in_parallel_with_plots(tmp_path):
+    """With time marginalised, an injection that has no time_jitter, and published spellings."""
+    log = jobs.run_locally(
+        tmp_path,
+        coherence_test=True,
+        n_parallel=2,
+        plot_waveform=True,
+        detectors="[H1, L1]",
+        time_marginalization=True,
+        waveform_approximant="IMRPhenomPV2",
+        minimum_frequency="{H1: 30, L1: 20, V1: 20}",
+        maximum_frequency="{H1: 896, L1: 1024, V1: 448}",
+        trigger_time=0,
+        deltaT=0.04,
+        sampler_kwargs="{nlive: 50, naccept: 3, self_check: 40}",
+        injection_dict=jobs.braces(
+            jobs.INJECTION | {"geocent_time": 0.013, "luminosity_distance": 1000.0}
+        ),
+        extra_likelihood_kwargs="{basis: 4s}",
+        **jobs.SKY_FRAME,
+    )
+    assert "Using the basis 4s, as asked" in log
+    assert log.count("Using the given weights") == 6
+    evidence = {}
+    for name, detectors in {"H1L1": ["H1", "L1"], "H1": ["H1"], "L1": ["L1"]}.items():
+        merged = jobs.read_result(tmp_path, f"final_result/*_{name}_merge_result.hdf5")
+        parts = [jobs.read_result(tmp_path, f"result/*_{name}_par{i}_result.hdf5") for i in (0, 1)]
+        assert parts[0].log_evidence != parts[1].log_evidence
+        assert len(merged.posterior) >= min(len(part.posterior) for part in parts)
+        assert_checked_itself(merged)
+        jobs.assert_agrees_with_lal(tmp_path, merged, detectors)
+        (plot,) = tmp_path.glob(f"outdir/result/*_{name}_merge_{detectors[0]}_waveform.png")
+        assert plot.stat().st_size > 100_000
+        evidence[name] = merged.log_bayes_factor
+    assert evidence["H1L1"] > evidence["H1"] + evidence["L1"]
+
+
+@pytest.mark.slow
+def test_reweighting_from_a_prior_wider_than_the_basis(tmp_path):
+    """Time is asked for too, but bilby's likelihood could not marginalise over H1's."""
+    log = jobs.run_locally(
+        tmp_path,
+        prior_file="high_mass",
+        extra_likelihood_kwargs="{basis: 4s}",
+        injection_dict=jobs.braces(jobs.INJECTION | {"chirp_mass": 42.0, "a_1": 0.95}),
+        time_marginalization=True,
+        reweighting_configuration="{likelihood-type: GravitationalWaveTransient}",
+    )
+    assert "will take the slower multiband sum" in log
+    assert "time-marginalization is off" in log
+    assert "Building lookup table" not in log  # the shipped prior's table came through
+    result = jobs.read_result(tmp_path)
+    assert result.meta_data["reweighted_using_rejection_sampling"]
+    assert_checked_itself(result)
+    routes = result.meta_data[PLUGIN]["routes"]
+    assert min(routes["roq"], routes["multiband"]) > 1000
+    assert len(result.posterior) > 0.9 * len(result.samples)
+    jobs.assert_agrees_with_lal(tmp_path, result)
+
+
+def empty_cache(folder):
+    """No bases, but the compiled code."""
+    folder.mkdir()
+    (folder / "kernels").symlink_to(cache_folder("kernels"))
+    return folder
+
+
+@pytest.mark.slow
+def test_a_built_basis_travels_and_a_signalled_job_resumes(tmp_path):
+    """With all three marginalisations in the detectors' frame, job by job as on a cluster."""
+    ini = jobs.write_ini(
+        tmp_path,
+        detectors="[H1, L1]",
+        time_marginalization=True,
+        injection_dict=jobs.braces(
+            jobs.INJECTION | {"chirp_mass": 20.0, "luminosity_distance": 1000.0}
+        ),
+        deltaT=0.06,
+        sampler_kwargs="{nlive: 50, naccept: 3, self_check: 40, check_point_delta_t: 0.5}",
+        **jobs.prior_lines(
+            chirp_mass="Uniform(minimum=19, maximum=21)",
+            mass_ratio="Uniform(minimum=0.4, maximum=1)",
+            a_1="Uniform(minimum=0, maximum=0.99)",
+        ),
+    )
+    jobs.run(tmp_path, "bilby_pipe", ini.name)
+    (script,) = tmp_path.glob("outdir/submit/bash_*.sh")
+    generation, analysis, final = (
+        line.split() for line in script.read_text().splitlines() if line.startswith("    /")
+    )
+    here, there = empty_cache(tmp_path / "here"), empty_cache(tmp_path / "there")
+    assert "Building one" in jobs.run(tmp_path, *generation, BILBY_ROQ_PV2_CACHE=here)
+    assert list(here.glob("bases/*.h5"))
+
+    with subprocess.Popen(
+        analysis,
+        cwd=tmp_path,
+        env=jobs.environment(BILBY_ROQ_PV2_CACHE=there),
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.PIPE,
+        text=True,
+    ) as job:
+        next(line for line in job.stderr if "Written checkpoint" in line)
+        job.send_signal(signal.SIGTERM)
+        job.communicate()
+    assert job.returncode == 77
+
+    assert "Resuming from iteration" in jobs.run(tmp_path, *analysis, BILBY_ROQ_PV2_CACHE=there)
+    jobs.run(tmp_path, *final)
+    result = jobs.read_result(tmp_path)
+    assert not list(there.glob("bases/*"))
+    assert "built-" in result.meta_data["likelihood"]["roq"]["basis"]
+    assert result.meta_data[PLUGIN]["routes"]["multiband"] == 0
+    assert not {"H1_time", "phase", "luminosity_distance"} & set(result.search_parameter_keys)
+    assert_checked_itself(result)
+    jobs.assert_agrees_with_lal(tmp_path, result)
+
+
+@pytest.mark.slow
+def test_an_existing_roq_ini(tmp_path, monkeypatch):
+    """PyROQ's basis, scaled to twice its masses. bilby's own ROQ reads the same lines."""
+    spin = "Uniform(minimum=0, maximum=0.2)"
+    source = {"chirp_mass": 50.0, "mass_ratio": 0.8, "a_1": 0.15, "a_2": 0.1}
+    lines = {
+        "roq_folder": data_folder().absolute() / "roq" / "pyroq_imrphenompv2_4s",
+        "roq_scale_factor": 0.5,
+        "detectors": "[H1, L1]",
+        "duration": 8,
+        "sampling_frequency": 1024,
+        "maximum_frequency": 511.875,
+        "injection_dict": jobs.braces(jobs.INJECTION | source | {"luminosity_distance": 2000.0}),
+        **jobs.prior_lines(
+            chirp_mass="Uniform(minimum=40, maximum=60)",
+            mass_ratio="Uniform(minimum=0.5, maximum=1)",
+            mass_1="Constraint(minimum=32.875, maximum=200)",
+            mass_2="Constraint(minimum=32.875, maximum=200)",
+            a_1=spin,
+            a_2=spin,
+        ),
+        **jobs.SKY_FRAME,
+    }
+    jobs.run_locally(tmp_path, **lines)
+    result = jobs.read_result(tmp_path)
+    assert list(result.meta_data["likelihood"]["roq"]["linear_nodes"]) == [59]
+    assert result.meta_data[PLUGIN]["routes"]["roq"] > 10_000
+    jobs.assert_agrees_with_lal(tmp_path, result)
+
+    likelihoods = []
+    for kind in ("ROQGravitationalWaveTransient", "bilby_roq_pv2.PrecessingROQLikelihood"):
+        (tmp_path / kind).mkdir()
+        monkeypatch.chdir(tmp_path / kind)
+        dump = jobs.generate(**lines, **jobs.UNMARGINALISED, likelihood_type=kind)
+        likelihoods.append(jobs.analysis_of(dump)[0])
+    for sample in result.posterior[:20].to_dict("records"):
+        stock, ours = (likelihood.log_likelihood_ratio(sample) for likelihood in likelihoods)
+        assert ours == pytest.approx(stock, abs=0.01)
+
+
+@pytest.mark.slow
+def test_the_gw151226_example(tmp_path):
+    """With short chains; the published detector-frame chirp mass is 9.65 to 9.77."""
+    jobs.run(
+        tmp_path, sys.executable, jobs.EXAMPLES / "GW151226_files.py", data_folder().absolute()
+    )
+    jobs.run_locally(tmp_path, "GW151226.ini", sampler_kwargs="{nlive: 200, naccept: 10}")
+    result = jobs.read_result(tmp_path)
+    assert len(result.search_parameter_keys) == 13 + 2 * 2 * 10
+    assert_checked_itself(result)
+    assert 9.65 < result.posterior["chirp_mass"].median() < 9.77
