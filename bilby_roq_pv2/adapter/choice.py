@@ -158,7 +158,8 @@ def _choose_freely(
     if not chosen.candidates:
         raise ValueError(
             f"No basis can cover the priors ({_describe(domain)}) from {band[0]:g} Hz. {obstacle} "
-            f"Narrow the priors, keep spins to {on_demand.LARGEST_SPIN} and off the fence, raise "
+            f"Narrow the priors (mass ratio from {on_demand.LOWEST_MASS_RATIO}, spins to "
+            f"{on_demand.LARGEST_SPIN} and off the fence), raise "
             "minimum_frequency, or use bilby's GravitationalWaveTransient."
         )
     return _choice(chosen, domain, probes, band, why)

@@ -27,6 +27,8 @@ SETTINGS = Settings(unconverged="shrink", draws=100_000)
 #: Beyond these the waveform grows too rough for a basis to hold every spin.
 LARGEST_SPIN = 0.99
 SMOOTH_MASS_RATIO = 1 / 9
+#: IMRPhenomPv2 is calibrated to a mass ratio of 1/18, and nothing is built far below that.
+LOWEST_MASS_RATIO = 0.05
 
 # The least share of a prior that repays a build, at mass ratios above and below SMOOTH_MASS_RATIO.
 # The fallback is as accurate and a few times slower; a build for extreme ratios takes minutes.
@@ -36,9 +38,9 @@ _WORTH_BUILDING = (0.01, 0.1)
 def missing_domains(domain: Domain, probes: Probes, held: NDArray[np.bool_]) -> list[Domain]:
     """The parts of a prior's ``domain`` that are not held, and for which a build is worthwhile."""
     spins = np.minimum(domain.maximum_spin, LARGEST_SPIN)
-    domain = dataclasses.replace(domain, maximum_spin=(spins[0], spins[1]))
+    low, high = (max(ratio, LOWEST_MASS_RATIO) for ratio in domain.mass_ratio)
+    domain = dataclasses.replace(domain, mass_ratio=(low, high), maximum_spin=(spins[0], spins[1]))
     missing = domain.contains(probes.binaries) & ~held
-    low, high = domain.mass_ratio
     is_smooth = probes.binaries[:, 1] >= SMOOTH_MASS_RATIO
     parts = (
         (missing & is_smooth, (max(low, SMOOTH_MASS_RATIO), high)),
@@ -62,6 +64,8 @@ def _around(chirp_masses: NDArray[np.float64], domain: Domain) -> tuple[float, f
 
 def cached_basis(domains: Sequence[Domain], band: Band) -> Basis:
     """The basis for these domains and this band: from the cache, or else built into it."""
+    # The last bin differs with the duration: a round top lets such analyses share a basis.
+    band = (band[0], float(2 ** np.ceil(np.log2(band[1]))))
     inputs = [__version__, band, vars(SETTINGS), *map(vars, domains)]
     # Rounded, as machines differ in the last digits of a limit found from draws.
     text = repr(json.loads(json.dumps(inputs), parse_float=lambda number: f"{float(number):.9g}"))

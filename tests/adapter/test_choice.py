@@ -10,7 +10,7 @@ from bilby.gw.prior import BBHPriorDict
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from bilby_roq_pv2.adapter import cover
+from bilby_roq_pv2.adapter import cover, on_demand
 from bilby_roq_pv2.adapter.choice import choose_basis
 from bilby_roq_pv2.adapter.prior_domain import binaries_of
 from bilby_roq_pv2.basis.recipe import Basis, Patch, Rule
@@ -138,7 +138,10 @@ def test_scaling_covers_every_heavier_mass_from_any_frequency(start, low, width)
     ("limits", "start"),
     [((12.3, 45), 20), ((1.43, 2.6), 20), ((8, 30), 20), ((25, 90), 10), ((100, 400), 11)],
 )
-def test_the_atlas_holds_all_but_the_fence(limits, start):
+def test_the_atlas_holds_all_but_the_fence(limits, start, monkeypatch):
+    monkeypatch.setattr(
+        on_demand, "cached_basis", lambda *gap: pytest.fail(f"It would build {gap}")
+    )
     priors = priors_for(Uniform(*limits))
     choice = choose_basis(None, priors, None, start, 2048)
     np.testing.assert_array_equal(*held(choice, priors))

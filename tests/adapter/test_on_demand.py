@@ -49,7 +49,8 @@ def test_what_the_atlas_lacks_is_built_once_and_again_if_damaged(tmp_path, monke
     (path,) = tmp_path.glob("*.h5")
     written = path.stat().st_mtime_ns
     assert choose_basis(None, priors, None, 20, 256).basis.hash == first.basis.hash
-    assert path.stat().st_mtime_ns == written
+    assert choose_basis(None, priors, None, 20, 255.75).basis.hash == first.basis.hash
+    assert path.stat().st_mtime_ns == written and len(list(tmp_path.glob("*.h5"))) == 1
     path.write_bytes(path.read_bytes()[:1000])
     assert choose_basis(None, priors, None, 20, 256).basis.hash == first.basis.hash
 

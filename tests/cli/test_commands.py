@@ -152,3 +152,15 @@ def test_an_error_is_one_line_and_leaves_nothing(run, tmp_path, line, message):
     assert code == 2 and message in err
     assert err.startswith("bilby-roq-pv2: error: ") and err.count("\n") == 1
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.slow
+def test_processes_and_dask_build_the_same_basis(run, built):
+    distributed = pytest.importorskip("distributed")
+    line = f"build --prior-file {built.parent}/my.prior --maximum-frequency 512 {QUICK}"
+    line = line.replace("--workers 1", "")
+    assert run(f"{line} --workers 2 -o processes.h5")[0] == 0
+    options = dict(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
+    with distributed.LocalCluster(**options) as cluster:
+        assert run(f"{line} --scheduler {cluster.scheduler_address} -o dask.h5")[0] == 0
+    assert len({Basis.load(path).hash for path in (built, "processes.h5", "dask.h5")}) == 1

@@ -23,9 +23,10 @@ from numpy.typing import NDArray
 from bilby_roq_pv2.basis.describe import domain_text, fence_text
 from bilby_roq_pv2.basis.foreign.matrix import MOST_FREQUENCIES
 from bilby_roq_pv2.basis.foreign.params import EXPORT_VERSION, params_text
-from bilby_roq_pv2.basis.foreign.read import EXPORT_ATTRIBUTE, FOLDER_FILES, KINDS
+from bilby_roq_pv2.basis.foreign.read import EXPORT_ATTRIBUTE, FOLDER_FILES, KINDS, overlap
 from bilby_roq_pv2.basis.foreign.rules import BIN_TOLERANCE, require_recipe
 from bilby_roq_pv2.basis.recipe import Basis, Patch
+from bilby_roq_pv2.domain import Domain
 from bilby_roq_pv2.files import atomic_path, refuse_existing
 from bilby_roq_pv2.waveform.model import get_model
 
@@ -71,11 +72,39 @@ def export(
     if not overwrite:
         refuse_existing(path)
     grid = _grid(basis, duration, minimum_frequency, maximum_frequency)
-    patches = sorted(basis.patches, key=lambda patch: patch.size)  # bilby takes the first that fits
+    # bilby takes the first that fits.
+    patches = sorted(_outermost(basis.patches), key=lambda patch: patch.size)
     _check_space(path, patches, grid)
     write = _write_hdf5 if format == "bilby" else _write_folders
     write(basis, patches, grid, path, overwrite)
     return _notice(basis, patches, grid)
+
+
+def _outermost(patches: Sequence[Patch]) -> list[Patch]:
+    """Without the patches nested in others for speed.
+
+    Stock bilby would gain little from them, and would use them wrongly whenever the parameter that
+    bounds them is not sampled.
+    """
+    kept = sorted(patches, key=lambda patch: patch.size)
+    for patch in list(kept):
+        wider = [p.domain for p in kept if p is not patch and _is_as_wide(p.domain, patch.domain)]
+        reach, end = patch.domain.chirp_mass
+        is_covered = False
+        for low, high in sorted(domain.chirp_mass for domain in wider):
+            if low <= reach <= high:
+                reach, is_covered = high, high >= end
+        if is_covered:
+            kept.remove(patch)
+    return kept
+
+
+def _is_as_wide(outer: Domain, inner: Domain) -> bool:
+    """In everything but chirp mass."""
+    chirp_mass = inner.chirp_mass
+    return overlap(inner, dataclasses.replace(outer, chirp_mass=chirp_mass)) == inner and (
+        outer.fence in (inner.fence, "none")
+    )
 
 
 def _grid(basis: Basis, duration: float, low: float, high: float) -> _Grid:
@@ -125,6 +154,11 @@ def _notice(basis: Basis, patches: Sequence[Patch], grid: _Grid) -> str:
     ]
     for fence in sorted({patch.domain.fence for patch in patches} - {"none"}):
         lines += ["Do not use it behind the fence, where", f"  {fence_text(fence)}"]
+    if len(patches) > 1:
+        names = ", ".join(_prior_ranges(patches))
+        lines += [
+            f"Within one HDF5 file bilby chooses by {names}: sample in, or convert to, these."
+        ]
     return "\n".join(lines) + "\n"
 
 

@@ -221,10 +221,10 @@ def _hdf5_domains(file: h5py.File, kind: str, count: int, default: Domain) -> li
                 "a_1 and a_2 from zero, are understood. Use basis=None."
             )
         for index, limit in enumerate(limits):
-            overlap = _overlap(domains[index], dataclasses.replace(UNSTATED, **limit))  # type: ignore[arg-type]
-            if overlap is None:
+            shared = overlap(domains[index], dataclasses.replace(UNSTATED, **limit))  # type: ignore[arg-type]
+            if shared is None:
                 raise ValueError(f"The {name} ranges of {file.filename} are outside roq_params.")
-            domains[index] = overlap
+            domains[index] = shared
     return domains
 
 
@@ -237,7 +237,7 @@ def _exported_domains(file: h5py.File, count: int) -> list[Domain]:
         raise ValueError(f"{file.filename}: {EXPORT_ATTRIBUTE} is damaged ({error}).") from None
 
 
-def _overlap(first: Domain, second: Domain) -> Domain | None:
+def overlap(first: Domain, second: Domain) -> Domain | None:
     """What two domains share, with the first one's fence. Neighbours that touch share nothing."""
     ranges = {}
     for name in ("chirp_mass", "mass_ratio", "component_mass"):
@@ -264,7 +264,7 @@ def join_pieces(name: str, linear: list[Piece], quadratic: list[Piece]) -> Matri
         )
     patches = []
     for a, b in pairs:
-        if (domain := _overlap(a.domain, b.domain)) is not None:
+        if (domain := overlap(a.domain, b.domain)) is not None:
             rules: tuple[Any, Any] = (a.rule, b.rule)
             band = max(a.band[0], b.band[0]), min(a.band[1], b.band[1])
             patches.append(Patch(domain, *band, *rules))

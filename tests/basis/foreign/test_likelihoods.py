@@ -190,6 +190,20 @@ def test_a_folder_for_each_patch_written_in_blocks(halves, tmp_path, monkeypatch
         read_basis(tmp_path / "many")
 
 
+def test_nested_patches_are_left_out(halves, whole, tmp_path):
+    (patch,) = whole.patches
+    nested = dataclasses.replace(
+        patch, domain=dataclasses.replace(patch.domain, mass_ratio=(0.8, 1))
+    )
+    export(Basis("three", (nested, *halves.patches)), tmp_path / "two.hdf5", "bilby", 4, 20, 512)
+    assert sorted(p.domain.chirp_mass for p in read_basis(tmp_path / "two.hdf5").patches) == [
+        (22, 25),
+        (25, 28),
+    ]
+    export(Basis("gap", (nested, halves.patches[0])), tmp_path / "gap.hdf5", "bilby", 4, 20, 512)
+    assert nested.domain in [p.domain for p in read_basis(tmp_path / "gap.hdf5").patches]
+
+
 def multiband(path):
     """Rewrite an 8 s file with a band of 8 s and one of 4 s, joined by a smooth window."""
     with h5py.File(path, "r+") as file:

@@ -9,6 +9,7 @@ import pytest
 
 from bilby_roq_pv2.adapter.choice import basis_from_roq_arguments
 from bilby_roq_pv2.basis.foreign.read import read_basis
+from bilby_roq_pv2.domain import Domain
 
 GRID = np.arange(80, 257) / 4  # 20 to 64 Hz
 COLUMNS = np.array([100, 0, 176, 33, 7])  # the nodes, unsorted as a greedy search leaves them
@@ -73,6 +74,23 @@ def test_several_bases_in_a_file(hdf5):
     for patch, linear, quadratic in zip(patches, (0, 1, 1, 2), (0, 0, 1, 1), strict=True):
         assert_weights(patch.linear, matrix("linear", linear))
         assert_weights(patch.quadratic, matrix("quadratic", quadratic))
+
+
+def test_export_format_version_1_still_reads(hdf5):
+    domain = (
+        '{"chirp_mass": [10, 20], "mass_ratio": [0.5, 1], "maximum_spin": [0.3, 0.2], '
+        '"component_mass": [0, Infinity], "maximum_spin_component": 1, "fence": "wedge"}'
+    )
+    text = f'{{"format_version": 1, "domains": [{domain}, {domain}, {domain}]}}'
+    with h5py.File(hdf5, "r+") as file:
+        file.attrs["bilby_roq_pv2_export"] = text
+    assert read_basis(hdf5).patches[0].domain == Domain(
+        (10, 12), (0.5, 1), (0.3, 0.2), fence="wedge"
+    )
+    with h5py.File(hdf5, "r+") as file:
+        file.attrs["bilby_roq_pv2_export"] = text.replace('version": 1', 'version": 2')
+    with pytest.raises(ValueError, match="Upgrade"):
+        read_basis(hdf5)
 
 
 def test_a_matrix_is_read_only_when_it_is_used(hdf5):
