@@ -27,8 +27,19 @@ from bilby_roq_pv2.quadrature.compiled import ROUTES, CompiledLikelihood
 from bilby_roq_pv2.quadrature.plain import CURVE_INDEX
 from bilby_roq_pv2.quadrature.weights import Weights
 from bilby_roq_pv2.quadrature.weights_file import save_weights
+from bilby_roq_pv2.read_only import ReadOnlyDict
 
 __all__ = ["PrecessingROQLikelihood"]
+
+_COMPILED_IN = frozenset(
+    {"interferometers", "waveform_generator", "reference_frame", "time_reference"}
+    | {f"{kind}_marginalization" for kind in ("time", "distance", "phase", "calibration")}
+)
+_CURE = "is built into the weights and cannot be changed. Make a new likelihood."
+
+
+class _FixedArguments(ReadOnlyDict):
+    refusal = f"A waveform argument {_CURE}"
 
 
 class PrecessingROQLikelihood(GravitationalWaveTransient):
@@ -119,6 +130,14 @@ class PrecessingROQLikelihood(GravitationalWaveTransient):
         )
         marginals.fix_marginalised(priors, self)
         self._log_options(parameter_names(priors))
+        generator = self.waveform_generator
+        generator.waveform_arguments = _FixedArguments(generator.waveform_arguments)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # bilby's likelihood would follow such a change; this one would silently not.
+        if name in _COMPILED_IN and hasattr(self, "_evaluator"):
+            raise AttributeError(f"{name} {_CURE}")
+        super().__setattr__(name, value)
 
     def _prepare_marginalizations(self) -> None:
         time_name = f"{self.time_reference}_time"
@@ -299,6 +318,7 @@ class PrecessingROQLikelihood(GravitationalWaveTransient):
         guard_parameter_order()  # run_sampler asks for this just before it starts its sampler
         weights = self.weights
         return super().meta_data | {
+            "waveform_arguments": dict(self.waveform_generator.waveform_arguments),
             # An empty dict is not saved to HDF5, and bilby's waveform plots then fail.
             "waveform_generator_meta_data": {"parameters": None},
             "roq": {

@@ -98,6 +98,16 @@ def test_a_missing_or_damaged_basis_file(ifos, tmp_path):
         build(ifos, basis=path)
 
 
+def test_a_change_after_construction_is_refused_not_ignored(ifos):
+    ours = build(ifos)
+    with pytest.raises(AttributeError, match="new likelihood"):
+        ours.phase_marginalization = True
+    with pytest.raises(AttributeError, match="waveform_generator"):
+        ours.waveform_generator = make_generator(ifos, waveform_approximant="IMRPhenomXPHM")
+    with pytest.raises(TypeError, match="new likelihood"):
+        ours.waveform_generator.waveform_arguments["reference_frequency"] = 50
+
+
 def test_no_priors(ifos):
     with pytest.raises(ValueError, match="priors"):
         build(ifos, priors=None)

@@ -12,12 +12,13 @@ import json
 import math
 import os
 from collections.abc import Mapping
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from bilby_roq_pv2.domain import Domain
+from bilby_roq_pv2.read_only import ReadOnlyDict
 
 
 def read_only(values: Any) -> NDArray[np.float64]:
@@ -27,17 +28,8 @@ def read_only(values: Any) -> NDArray[np.float64]:
     return array
 
 
-class _FrozenDict(dict[str, Any]):
-    """A dict that cannot be changed. Unlike a mapping proxy, it pickles and is valid JSON."""
-
-    def _refuse(self, *args: Any, **kwargs: Any) -> NoReturn:
-        raise TypeError("A certificate is read-only. Copy it with dict(...).")
-
-    __setitem__ = __delitem__ = __ior__ = _refuse
-    clear = pop = popitem = setdefault = update = _refuse
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (dict(self),)
+class _FrozenDict(ReadOnlyDict):
+    refusal = "A certificate is read-only. Copy it with dict(...)."
 
 
 def _frozen(value: Any) -> Any:
