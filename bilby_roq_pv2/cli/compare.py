@@ -71,8 +71,8 @@ def _check(arguments: argparse.Namespace) -> None:
             raise ValueError("Give two result files, or none.")
         idle, why = [name for name in given if name not in _FOR_RESULTS], "with result files"
     elif arguments.strain:
-        if arguments.trigger_time is None:
-            raise ValueError("--strain needs --trigger-time.")
+        if arguments.trigger_time is None or arguments.prior_file is None:
+            raise ValueError("--strain needs --trigger-time and --prior-file.")
         idle, why = [name for name in given if name in _FOR_INJECTIONS], "with --strain"
         arguments.detectors = list(study_options.per_detector(arguments, "strain"))
     else:

@@ -42,7 +42,7 @@ def seed_for(seed: int, number: int, stream: str) -> int:
 
 def signal_length(frequency: float, mass_1: float, mass_2: float) -> float:
     """Seconds from this frequency (Hz) to the merger, as bilby's check of an injection has it."""
-    return float(bilby.gw.utils.calculate_time_to_merger(frequency, mass_1, mass_2))
+    return round(float(bilby.gw.utils.calculate_time_to_merger(frequency, mass_1, mass_2)), 1)
 
 
 @dataclasses.dataclass(frozen=True)

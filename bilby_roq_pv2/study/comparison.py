@@ -44,8 +44,9 @@ class Comparison:
     """What was found.
 
     ``table`` has a row for each parameter: ``kl`` and ``js`` in bits, and the mean and the largest
-    of each between seeds (``kl_noise``, ``kl_noise_largest``, ...). It is empty if reweighting left
-    too few samples. ``log_evidences`` has lnZ and its error, and ``seconds`` each step's wall time.
+    of each between seeds (``kl_noise``, ``kl_noise_largest``, ...). ``kl_from_weights`` is between
+    the same samples with and without their weights. The table is empty if reweighting left too few
+    samples. ``log_evidences`` has lnZ and its error, and ``seconds`` each step's wall time.
     """
 
     table: pd.DataFrame
@@ -228,10 +229,15 @@ def _names(sides: Sequence[report.Side], sampled: Sequence[str]) -> list[str]:
         if name != "time_jitter"
         and all(name in table and np.isfinite(table[name]).all() for table in tables)
     ]
-    names = [name for name in shared if any(table[name].nunique() > 1 for table in tables)]
+    names = [name for name in shared if any(_varies(table[name]) for table in tables)]
     if not names:
         raise ValueError("The two posteriors have no free parameter in common.")
     return names
+
+
+def _varies(values: Any) -> bool:
+    """A column that follows from fixed ones may still differ by rounding."""
+    return bool(np.ptp(values) > 2e-14 * np.abs(values).max())
 
 
 def _table(
@@ -246,4 +252,8 @@ def _table(
         found = divergences(*values, reference.weights)
         rows[name] = np.column_stack([found, np.mean(noise, axis=0), np.max(noise, axis=0)]).ravel()
     columns = [kind + end for kind in ("kl", "js") for end in ("", "_noise", "_noise_largest")]
-    return pd.DataFrame.from_dict(rows, "index", columns=columns).rename_axis("parameter")
+    table = pd.DataFrame.from_dict(rows, "index", columns=columns).rename_axis("parameter")
+    if reference.weights is not None:
+        same = [reference.samples[name] for name in rows]
+        table["kl_from_weights"] = [divergences(x, x, reference.weights)[0] for x in same]
+    return table

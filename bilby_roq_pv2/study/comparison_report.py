@@ -80,6 +80,9 @@ def summary(found: "Comparison") -> list[tuple[str, str]]:
             largest = table[column + "_largest" * bool(words)].max()
             text = f"median {values.median():.2g}, largest {largest:.2g} bits"
             rows.append((f"{kind.upper()} divergence{words}", text))
+    if "kl_from_weights" in table:
+        text = f"largest {table['kl_from_weights'].max():.2g} bits"
+        rows.append(("KL divergence from the weights alone", text))
     if weights is not None:
         change = f"{weights.log_evidence_change:.2g} ± {weights.log_evidence_change_error:.1g}"
         rows += [
@@ -168,7 +171,8 @@ def _divergence_section(page: Page, table: pd.DataFrame, notes: Notes) -> None:
     figure.legend(loc="outside upper right", ncols=3, frameon=False)
     page.figure(figure, "Each parameter's KL divergence, in front of the noise.")
     header = [f"{kind}{end}" for kind in ("KL", "JS") for end in ("", " noise", " largest noise")]
-    rows = [[name, *(f"{value:.4f}" for value in row)] for name, row in table.iterrows()]
+    shown = table.iloc[:, : len(header)]
+    rows = [[name, *(f"{value:.4f}" for value in row)] for name, row in shown.iterrows()]
     page.table(rows, ["parameter", *header])
 
 

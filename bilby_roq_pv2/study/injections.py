@@ -23,6 +23,7 @@ _PERIODS = {"psi": math.pi} | dict.fromkeys(
 )
 _OTHER_PHYSICS = ("lambda_1", "lambda_2", "lambda_tilde", "eccentricity")
 _ROUNDING = 1e-6
+_ALIGNED = 1e-4  # an in-plane spin below this is a rounded 0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -113,13 +114,13 @@ class _Source:
                 values[name] = float(prior.peak)
         parameters = self.complete(values, file, "column")
         _check_agreement(entry, parameters)
-        for name in priors.keys() & parameters.keys():
+        for name in sorted(priors.keys() & parameters.keys()):
             parameters[name] = self._inside(name, parameters[name], entry.place)
         for body in "12":
             is_aligned = not {f"tilt_{body}", f"cos_tilt_{body}", f"chi_{body}_in_plane"} & {
                 *priors
             }
-            if is_aligned and parameters[f"chi_{body}_in_plane"] > 1e-4:
+            if is_aligned and parameters[f"chi_{body}_in_plane"] > _ALIGNED:
                 raise ValueError(
                     f"{entry.place}: spin {body} is tilted, but {self.analysis.prior_file} has "
                     "only aligned spins."
@@ -146,7 +147,8 @@ class _Source:
         low, high = self.analysis.priors[name].minimum, self.analysis.priors[name].maximum
         slack = _ROUNDING * (1 if name.endswith("_time") else max(abs(value), 1))
         turned = value
-        if name in _PERIODS and not low - slack <= value <= high + slack:
+        # Beyond one turn, an angle is more likely in degrees.
+        if name in _PERIODS and abs(value) <= TURN and not low - slack <= value <= high + slack:
             turned = low + (value - low) % _PERIODS[name]
         if not low - slack <= turned <= high + slack:
             raise ValueError(
@@ -168,9 +170,15 @@ class _Source:
 def _to_lal(values: Mapping[str, float]) -> dict[str, Any]:
     try:
         with np.errstate(all="ignore"):
-            return conversion.convert_to_lal_binary_black_hole_parameters(dict(values))[0]
+            converted = conversion.convert_to_lal_binary_black_hole_parameters(dict(values))[0]
     except KeyError:  # what is missing is named later
         return dict(values)
+    # bilby takes missing azimuths as 0, which is harmless only if both spins are aligned.
+    spins = [(converted.get(f"a_{body}", 1), converted.get(f"tilt_{body}", 1)) for body in "12"]
+    if any(abs(spin * np.sin(tilt)) > _ALIGNED for spin, tilt in spins):
+        for name in {"phi_12", "phi_jl"} - values.keys():
+            converted.pop(name, None)
+    return converted
 
 
 def _derive(signal: Mapping[str, float], reference_frequency: float) -> dict[str, float]:

@@ -1,0 +1,118 @@
+"""The command ``compare`` in each of its modes."""
+
+import shlex
+from pathlib import Path
+
+import bilby
+import numpy as np
+import pandas as pd
+import pytest
+from support import data_folder
+
+from bilby_roq_pv2.cli import main
+from bilby_roq_pv2.study import Settings, compare_results
+from bilby_roq_pv2.study.analysis import Analysis
+from bilby_roq_pv2.study.event import read_event
+
+PRIOR = Path(__file__).with_name("quick.prior")
+QUICK = "--detectors H1 --duration 2 --maximum-frequency 256 --workers 1 --quiet"
+
+
+def run(line, folder):
+    return main(["compare", *shlex.split(line), "--outdir", str(folder)])
+
+
+def prior_with(tmp_path, lines):
+    names = [line.split()[0] for line in lines]
+    kept = [line for line in PRIOR.read_text().splitlines() if line.split()[0] not in names]
+    (tmp_path / "my.prior").write_text("\n".join(kept + lines))
+    return tmp_path / "my.prior"
+
+
+@pytest.fixture(scope="module")
+def reweighted(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("compare")
+    assert run(f"{QUICK} --prior-file {PRIOR} --nlive 120 --naccept 5 --label '<b>'", folder) == 0
+    return folder
+
+
+def test_against_the_full_likelihood_by_reweighting(reweighted, capsys):
+    table = pd.read_csv(reweighted / "compare.csv", index_col=0)
+    assert {"chirp_mass", "luminosity_distance", "phase", "geocent_time"} <= set(table.index)
+    assert "a_1" not in table.index and "chi_p" not in table.index
+    assert 0 < table["kl"].median() < 3 * table["kl_noise"].median()
+    reference = bilby.core.result.read_in_result(str(reweighted / "reference_result.hdf5"))
+    assert reference.meta_data["reweighting"]["efficiency"] > 0.9999
+    page = (reweighted / "compare.html").read_text()
+    assert "&lt;b&gt;" in page and "<b>" not in page
+    assert page.count('src="data:image/png') == 3
+    assert run(f"{QUICK} --prior-file {PRIOR}", reweighted) == 2
+    assert "pass --force" in capsys.readouterr().err
+
+
+def test_two_result_files_and_a_shift_that_must_show(reweighted, tmp_path):
+    first, second = (reweighted / f"roq_{index}_result.hdf5" for index in (0, 2))
+    result = bilby.core.result.read_in_result(str(second))
+    result.label = "<i>$x^$"
+    result.posterior["chirp_mass"] += 2 * result.posterior["chirp_mass"].std()
+    result.save_to_file(str(tmp_path / "shifted.json"), outdir=str(tmp_path))
+    assert run(f"{first} {tmp_path}/shifted.json", tmp_path) == 0
+    table = pd.read_csv(tmp_path / "compare.csv", index_col=0)
+    assert table["js"]["chirp_mass"] > 10 * table["js_noise"]["chirp_mass"]
+    assert table["js"]["phase"] < 4 * table["js_noise"]["phase"]
+    assert "<i>" not in (tmp_path / "compare.html").read_text()
+    (tmp_path / "broken.hdf5").write_text("no result")
+    with pytest.raises(ValueError, match=r"cannot read .*broken\.hdf5"):
+        compare_results(first, tmp_path / "broken.hdf5", tmp_path / "out")
+
+
+def test_against_a_run_of_bilbys_own_likelihood(tmp_path):
+    fixed = ["luminosity_distance = 3000.0", "geocent_time = 1126259642.413"]
+    line = f"{QUICK} --prior-file {prior_with(tmp_path, fixed)} --nlive 40 --naccept 3 --runs 2"
+    assert run(f"{line} --reference run", tmp_path) == 0
+    ours, full = (
+        bilby.core.result.read_in_result(str(tmp_path / f"{name}_result.hdf5"))
+        for name in ("roq_0", "reference")
+    )
+    assert "roq" not in full.meta_data["likelihood"]
+    assert full.meta_data["dynesty_roq"]["walker"] == "bilby"
+    assert abs(ours.log_evidence - full.log_evidence) < 4 * 2**0.5 * ours.log_evidence_err
+    masses = ours.posterior["chirp_mass"], full.posterior["chirp_mass"]
+    assert abs(masses[0].mean() - masses[1].mean()) < 0.6 * masses[1].std()
+
+
+def test_too_few_effective_samples_show_no_posterior(tmp_path):
+    line = f"{QUICK} --prior-file {PRIOR} --nlive 20 --naccept 3 --waveform IMRPhenomXPHM"
+    assert run(line, tmp_path) == 1
+    page = (tmp_path / "compare.html").read_text()
+    assert "no posterior is shown" in page and "Contours" not in page
+    assert not (tmp_path / "reference_result.hdf5").exists()
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("a.hdf5", "Give two result files"),
+        ("a.hdf5 b.hdf5 --nlive 5", "--nlive means nothing with result files"),
+        ("--strain H1=a.hdf5", "needs --trigger-time"),
+        ("--trigger-time 0", "means nothing without --strain"),
+        ("--asd curve.txt", "name each detector once"),
+        ("--detectors X9", "bilby knows no detector 'X9'"),
+    ],
+)
+def test_bad_options(line, message, tmp_path, capsys):
+    assert run(line, tmp_path) == 2
+    assert message in capsys.readouterr().err
+
+
+def test_an_event_is_read_and_whitened():
+    folder = data_folder()
+    curves = {"H1": folder / "psd/GW150914_H1_ASD.txt"}
+    analysis = Analysis.prepare(None, Settings(detectors=["H1"], asd_files=curves))
+    files = {"H1": folder / "strain/H-H1_LOSC_4_V2-1126259446-32.hdf5"}
+    (ifo,) = read_event(analysis, files, {}, 1126259462.4)
+    assert ifo.strain_data.start_time == pytest.approx(1126259460.4, abs=1e-3)
+    band = (ifo.frequency_array > 20) & (ifo.frequency_array < 1000)
+    assert 0.5 < np.median(np.abs(ifo.whitened_frequency_domain_strain[band])) < 2
+    with pytest.raises(ValueError, match="holds GPS times 1126259446 to 1126259478"):
+        read_event(analysis, files, {}, 1126259500.0)

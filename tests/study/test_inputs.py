@@ -1,0 +1,224 @@
+"""Injection tables, noise curves and priors: odd spellings are read, and bad ones named."""
+
+import json
+from pathlib import Path
+
+import bilby
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from support import data_folder
+
+from bilby_roq_pv2.study import Settings
+from bilby_roq_pv2.study.analysis import DEFAULT_PRIOR, Analysis
+from bilby_roq_pv2.study.injection_file import read_injection_file
+from bilby_roq_pv2.study.injections import check_prior, draw_injections, read_injections
+from bilby_roq_pv2.study.noise import curve_of, read_curve
+from bilby_roq_pv2.study.text_table import to_numbers, write_csv
+
+ROW = {
+    "mass_1": 40.5,
+    "mass_2": 30.25,
+    "a_1": 0.5,
+    "a_2": 0.125,
+    "tilt_1": 1.0,
+    "tilt_2": 2.0,
+    "phi_12": 1.5,
+    "phi_jl": 0.25,
+    "luminosity_distance": 1196.125,
+    "theta_jn": 0.75,
+    "psi": 2.5,
+    "phase": 1.25,
+    "ra": 1.375,
+    "dec": -1.25,
+    "geocent_time": 1126259642.413,
+}
+TABLE = pd.DataFrame([ROW, ROW | {"mass_1": 45.0}])
+CSV = TABLE.to_csv(index=False)
+SPELLINGS = {
+    "bilby_pipe": TABLE.to_csv(index=False, sep=" ").encode(),
+    "aligned": TABLE.astype(str).to_string(index=False).encode(),
+    "numpy": ("# " + TABLE.to_csv(index=False, sep=" ")).encode(),
+    "index": TABLE.to_csv().encode(),
+    "excel": CSV.replace("\n", ",,\r\n").encode("utf-8-sig") + b",,,\r\n",
+    "german": b"sep=;\r\n" + TABLE.to_csv(index=False, sep=";", decimal=",").encode(),
+    "unicode text": TABLE.to_csv(index=False, sep="\t").encode("utf-16"),
+    "quoted": TABLE.to_csv(index=False, quoting=1).encode(),
+    "titled": ("Signale für O4\n\n" + CSV.replace("mass_1", " Mass 1")).encode("cp1252"),
+    "thousands": CSV.replace("1196.125", '"1,196.125"').replace("-1.25", "−1.25").encode(),
+    "json": json.dumps({"injections": TABLE}, cls=bilby.core.utils.BilbyJsonEncoder).encode(),
+    "records": TABLE.to_json(orient="records").encode(),
+}
+
+
+@pytest.fixture(scope="module")
+def analysis():
+    return Analysis.prepare(None, Settings(detectors=["H1", "L1"]))
+
+
+def prior_with(tmp_path, **changes):
+    lines = dict(line.split(" = ", 1) for line in DEFAULT_PRIOR.read_text().splitlines()) | changes
+    path = tmp_path / "my.prior"
+    path.write_text("".join(f"{k} = {v}\n" for k, v in lines.items() if v is not None))
+    return path
+
+
+@pytest.mark.parametrize("spelling", SPELLINGS)
+def test_spreadsheets_give_the_same_injections(tmp_path, spelling):
+    (path := tmp_path / "table").write_bytes(SPELLINGS[spelling])
+    assert [entry.values for entry in read_injection_file(path)] == TABLE.to_dict("records")
+
+
+@settings(derandomize=True, deadline=None, max_examples=60)
+@given(st.lists(st.floats(allow_nan=False, allow_infinity=False)), st.sampled_from(".,"))
+def test_numbers_are_read_exactly_with_either_mark(values, mark):
+    cells = [repr(value).replace(".", mark) for value in [0.5, *values]]
+    assert to_numbers(cells, str).tolist() == [0.5, *values]
+
+
+def test_an_ambiguous_comma_is_not_guessed():
+    with pytest.raises(ValueError, match=r"cell 1: '1,196' may be 1196 or 1\.196"):
+        to_numbers(["30", "1,196"], lambda index: f"cell {index}")
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"mass_1": 300.0}, r"line 3, injection 1: chirp_mass is 7\d.* 25 to 50 of the default"),
+        ({"a_1": 1.5}, "injection 1: a_1 is 1.5, outside"),
+        ({"mass_2": -3.0}, "injection 1: mass_2 is -3, but must be positive"),
+        ({"dec": 45.0}, "injection 1: dec is 45, outside"),
+        ({"ra": 83.6}, "injection 1: ra is 83.6, outside"),
+        ({"psi": "n/a"}, "line 3, injection 1, psi: 'n/a' is not a finite number"),
+        ({"psi": None}, "injection 1, psi: the cell is empty"),
+        ({"lambda_2": 400.0}, "injection 0: lambda_2 is not 0"),
+        ({"reference_frequency": 50.0}, "spins are given at 50 Hz"),
+        ({"chirp_mass": 28.0}, "injection 0: .* the other columns make it"),
+    ],
+)
+def test_a_bad_row_is_named(tmp_path, analysis, changes, message):
+    pd.DataFrame([changes | ROW, ROW | changes]).to_csv(tmp_path / "bad.csv", index=False)
+    with pytest.raises(ValueError, match=f"bad.csv, .*{message}"):
+        read_injections(analysis, tmp_path / "bad.csv", slice(None))
+
+
+@pytest.mark.parametrize("name", list(ROW))
+def test_a_missing_column_is_named(tmp_path, analysis, name):
+    TABLE.drop(columns=name).to_csv(tmp_path / "short.csv", index=False)
+    with pytest.raises(ValueError, match=f"short.csv has no column for .*{name}"):
+        read_injections(analysis, tmp_path / "short.csv", slice(None))
+
+
+def test_a_long_signal_is_named(tmp_path):
+    short = Analysis.prepare(None, Settings(detectors=["H1"], minimum_frequency=11, duration=1))
+    (tmp_path / "long.csv").write_text(CSV)
+    with pytest.raises(ValueError, match=r"line 2, injection 0: .* longer than the 1 s segment"):
+        read_injections(short, tmp_path / "long.csv", slice(None))
+    with pytest.raises(ValueError, match=r"prior, injection 0: .* longer than the 1 s segment"):
+        draw_injections(short, [0])
+
+
+def test_bilby_pipes_own_files(tmp_path):
+    distance = "Uniform(minimum=100, maximum=5000)"
+    wide = Analysis.prepare(prior_with(tmp_path, luminosity_distance=distance), Settings())
+    folder = data_folder() / "injections"
+    text, table, pair = (read_injections(wide, f, slice(None)) for f in sorted(folder.iterdir()))
+    assert text == table
+    assert text[0].parameters["psi"] == pytest.approx(4.598893165588379 - np.pi)
+    assert text[0].parameters["chirp_mass"] == pytest.approx(30 / 2**0.2)
+    assert [(one.parameters["mass_2"], one.trigger) for one in pair] == [(45, 0), (45, 0)]
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"psi": None}, "has no prior for psi"),
+        ({"recalib_H1_phase_0": "Gaussian(mu=0, sigma=0.1)"}, "recalib_H1_phase_0 is no parameter"),
+        ({"lambda_1": "Uniform(minimum=0, maximum=100)"}, "lambda_1 is no parameter"),
+        ({"geocent_time": "Uniform(minimum=0, maximum=100)"}, "does not fit in the segment"),
+    ],
+)
+def test_a_bad_prior_is_named(tmp_path, changes, message):
+    with pytest.raises(ValueError, match=f"my.prior.*{message}"):
+        check_prior(Analysis.prepare(prior_with(tmp_path, **changes), Settings(detectors=["H1"])))
+
+
+def test_the_duration_holds_the_prior(tmp_path):
+    path = prior_with(tmp_path, chirp_mass="Uniform(minimum=5.141979, maximum=9.519249)")
+    assert Analysis.prepare(path, Settings(detectors=["H1"])).duration == 16
+
+
+def test_an_injection_depends_only_on_its_number(analysis):
+    three = draw_injections(analysis, [0, 1, 2])
+    assert draw_injections(analysis, [2]) == three[2:]
+    assert len({one.parameters["chirp_mass"] for one in three}) == 3
+    signal, trigger = three[0].signal, three[0].trigger
+    data = [analysis.simulate(signal, trigger, n)[0].frequency_domain_strain for n in (0, 1, 0)]
+    assert np.array_equal(data[0], data[2])
+    assert not np.array_equal(data[0], data[1])
+
+
+def test_the_signal_is_lals_and_arrives_inside_the_time_prior():
+    quiet = Analysis.prepare(None, Settings(detectors=["H1", "L1"], zero_noise=True))
+    (injection,) = draw_injections(quiet, [0])
+    ifos = quiet.simulate(injection.signal, injection.trigger, 0)
+    arguments = {"waveform_approximant": "IMRPhenomPv2", "reference_frequency": 20.0}
+    strain = bilby.gw.source.lal_binary_black_hole(
+        ifos.frequency_array, *list(injection.signal.values())[:11], **arguments
+    )
+    wanted = ifos[1].get_detector_response(strain, injection.signal)
+    assert np.array_equal(ifos[1].frequency_domain_strain, wanted)
+    sky = [injection.signal[name] for name in ("ra", "dec", "geocent_time")]
+    arrival = sky[2] + ifos[0].time_delay_from_geocenter(*sky)
+    assert abs(arrival - injection.parameters["H1_time"]) < 1e-6
+    assert abs(arrival - injection.trigger) < 0.1
+
+
+@pytest.mark.parametrize(
+    ("kind", "top", "value", "message"),
+    [
+        ("psd_files", 2048, 1e-23, "was given as a PSD.*--asd"),
+        ("asd_files", 2048, 1e-46, "was given as an ASD.*--psd"),
+        ("psd_files", 512, 1e-46, "covers 10 to 512 Hz, but the band is 20 to 1024 Hz"),
+        ("psd_files", 2048, 0.0, "is not positive at"),
+        ("asd_files", 2048, -1e-23, "is not positive at"),
+        ("psd_files", 2048, np.nan, "holds no table"),
+    ],
+)
+def test_a_bad_noise_curve_is_named(tmp_path, kind, top, value, message):
+    np.savetxt(tmp_path / "h1.txt", [(f, value) for f in np.linspace(10, top, 9)])
+    with pytest.raises(ValueError, match=f"h1.txt {message}"):
+        curve_of("H1", Settings(**{kind: {"H1": tmp_path / "h1.txt"}}), 4.0)
+
+
+def test_noise_curves_are_read_as_bilby_reads_them(tmp_path):
+    wanted = bilby.gw.detector.PowerSpectralDensity(asd_file="aLIGO_early_asd.txt")
+    assert np.array_equal(read_curve("aLIGO_early_asd.txt", True).power, wanted.psd_array)
+    table = pd.DataFrame({"f (Hz)": wanted.frequency_array, "PSD": wanted.psd_array})[::-1]
+    table.to_csv(tmp_path / "psd.csv", sep=";", decimal=",", index=False)
+    assert np.array_equal(read_curve(tmp_path / "psd.csv", False).power, wanted.psd_array)
+
+
+@pytest.mark.parametrize(
+    "wrong",
+    [
+        {"nlive": 0},
+        {"duration": -4},
+        {"minimum_frequency": 2000},
+        {"detectors": "H1"},
+        {"detectors": ["H1", "H1"]},
+        {"psd_files": {"K1": "x"}},
+        {"psd_files": {"H1": "x"}, "asd_files": {"H1": "y"}},
+    ],
+)
+def test_bad_settings_are_refused(wrong):
+    with pytest.raises(ValueError):
+        Settings(**wrong)
+
+
+def test_text_stays_text_in_a_csv(tmp_path):
+    write_csv(pd.DataFrame({"label": ["=1+1", "a,b"], "x": [-0.1, 1 / 3]}), tmp_path / "t.csv")
+    lines = Path(tmp_path, "t.csv").read_text().splitlines()
+    assert lines == ["label,x", "'=1+1,-0.1", f'"a,b",{1 / 3!r}']

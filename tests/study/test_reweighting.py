@@ -1,0 +1,99 @@
+"""Reweighting, against brute-force sums of bilby's likelihood."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from bilby.core.prior import Uniform
+from scipy.special import logsumexp
+from support import TRIGGER, full_likelihood, make_data, make_generator, make_priors
+
+from bilby_roq_pv2 import PrecessingROQLikelihood
+from bilby_roq_pv2.study import Reweighted, reweight
+from bilby_roq_pv2.study.conventions import PhaseTimeIntegral
+
+XPHM = "IMRPhenomXPHM"
+
+
+@pytest.fixture(scope="module")
+def case():
+    ifos, injection = make_data(("H1", "L1"), 2.0, 512.0, snr=14, chirp_mass=30.0)
+    priors = make_priors(chirp_mass=Uniform(29, 31))
+    likelihood = PrecessingROQLikelihood(ifos, make_generator(ifos), priors=priors)
+    posterior = pd.DataFrame([injection | {"chirp_mass": m} for m in np.linspace(29.8, 30.2, 6)])
+    posterior["log_likelihood"] = likelihood.log_likelihood_ratio_batch(posterior)
+    return likelihood, injection, posterior
+
+
+def other(likelihood, waveform):
+    ifos = likelihood.interferometers
+    return full_likelihood(ifos, make_generator(ifos, waveform_approximant=waveform))
+
+
+def brute_force(full, sample):
+    """A waveform for each phase, and each time by its own sum over frequencies."""
+    shifts = np.arange(-0.03, 0.03, 1e-4)
+    turns = np.exp(-2j * np.pi * np.outer(shifts, full.interferometers.frequency_array))
+    terms = []
+    for phase in np.arange(200) * 2 * np.pi / 200:
+        point, level = sample | {"phase": phase}, 0
+        strain = full.waveform_generator.frequency_domain_strain(point)
+        for ifo in full.interferometers:
+            signal = ifo.get_detector_response(strain, point)
+            product = signal * ifo.frequency_domain_strain.conj() / ifo.power_spectral_density_array
+            level += 4 / ifo.duration * (turns @ product) - ifo.optimal_snr_squared(signal) / 2
+        terms.append(level.real)
+    return logsumexp(terms) + np.log(1e-4 / 0.2 / 200)
+
+
+@pytest.mark.parametrize(("waveform", "orders"), [("IMRPhenomPv2", 1), (XPHM, 4)])
+def test_the_integral_over_phase_and_time(case, waveform, orders):
+    likelihood, injection, _ = case
+    full = other(likelihood, waveform)
+    integral = PhaseTimeIntegral(full, likelihood.priors, [injection])
+    assert len(integral.orders) == orders
+    found = integral(injection, np.random.default_rng(1))
+    assert found.log_value == pytest.approx(brute_force(full, injection), abs=2e-3)
+
+
+def test_weights_are_the_ratio_to_bilbys_likelihood(case):
+    likelihood, _, posterior = case
+    full = other(likelihood, "IMRPhenomPv2")
+    wanted = [full.log_likelihood_ratio(row) for row in posterior.to_dict("records")]
+    found = reweight(posterior, likelihood)
+    assert found.log_weights == pytest.approx(wanted - posterior["log_likelihood"], abs=1e-5)
+    assert found.efficiency > 0.9999
+    same = reweight(posterior, likelihood, "IMRPhenomPv2")
+    assert same.log_weights == pytest.approx(0, abs=1e-3)
+
+
+def test_samples_move_to_the_other_models_phase_and_time(case):
+    likelihood, _, posterior = case
+    full, found = other(likelihood, XPHM), reweight(posterior, likelihood, XPHM)
+    moved, plain = (
+        np.array([full.log_likelihood_ratio(row) for row in table.to_dict("records")])
+        for table in (found.samples.select_dtypes("number"), posterior)
+    )
+    assert found.samples["log_likelihood"].to_numpy() == pytest.approx(moved, abs=0.01)
+    assert moved.mean() > plain.mean() + 10
+    assert np.abs(found.samples["geocent_time"] - TRIGGER).max() < 0.1
+
+
+def test_resampling_follows_the_weights_or_refuses():
+    x = np.random.default_rng(1).normal(size=20_000)
+    found = Reweighted(pd.DataFrame({"x": x}), x - 0.5)  # from N(0, 1) to N(1, 1)
+    assert found.efficiency == pytest.approx(np.exp(-1), rel=0.1)
+    assert abs(found.log_evidence_change) < 3 * found.log_evidence_change_error < 0.05
+    assert len(found.posterior) == round(found.effective_samples)
+    assert found.posterior["x"].agg(["mean", "std"]).tolist() == pytest.approx([1, 1], abs=0.05)
+    with pytest.raises(ValueError, match="effective samples of 20000, and a posterior needs 100"):
+        _ = Reweighted(found.samples, 6 * x).posterior
+
+
+def test_refusals(case):
+    likelihood, injection, posterior = case
+    with pytest.raises(ValueError, match="log_likelihood differs"):
+        reweight(posterior.assign(ra=0.3), likelihood)
+    with pytest.raises(ValueError, match="LAL cannot make the waveform 'IMRPhenomNone'"):
+        reweight(posterior, likelihood, "IMRPhenomNone")
+    with pytest.raises(ValueError, match="Give phase a prior with a range"):
+        PhaseTimeIntegral(other(likelihood, XPHM), make_priors(phase=1.0), [injection])
