@@ -1,3 +1,4 @@
+import re
 import subprocess
 import sys
 
@@ -45,7 +46,9 @@ def test_what_the_atlas_lacks_is_built_once_and_again_if_damaged(tmp_path, monke
     priors = dict(chirp_mass=Uniform(30, 31), mass_ratio=Uniform(0.09, 0.125), a_2=0, tilt_2=0)
     priors |= dict(a_1=Uniform(0, 0.05), tilt_1=Sine())
     first = choose_basis(None, priors, None, 20, 256)
-    assert first.fallback_share == 0 and "built-" in first.basis.name and "miss 6" in first.reason
+    assert first.fallback_share == 0 and "built-" in first.basis.name
+    missed = int(re.search(r"miss (\d+)%", first.reason)[1]) / 100
+    assert missed == pytest.approx((1 / 9 - 0.09) / 0.035, abs=0.03)
     (path,) = tmp_path.glob("*.h5")
     written = path.stat().st_mtime_ns
     assert choose_basis(None, priors, None, 20, 256).basis.hash == first.basis.hash
