@@ -125,7 +125,8 @@ def check_at_start(
     if share > _MUCH_FALLBACK:
         logger.warning(
             f"{share:.0%} of the prior is outside the basis or its time window, and will take the "
-            "slower multiband sum. The values are right; for speed, use basis=None."
+            "slower multiband sum, whose values are right. If you named a basis, basis=None may "
+            "find one that covers more."
         )
     points, snr = _check_points(evaluator, draws)
     plain = evaluator.without_conversion()
