@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from bilby_roq_pv2._version import __version__
 
 if TYPE_CHECKING:
-    from bilby_roq_pv2 import builder
+    from bilby_roq_pv2 import builder, study
     from bilby_roq_pv2.basis.recipe import Basis
     from bilby_roq_pv2.domain import Domain
     from bilby_roq_pv2.likelihood import PrecessingROQLikelihood
@@ -22,6 +22,7 @@ __all__ = [
     "builder",
     "frequency_domain_source_model",
     "generate_all_bbh_parameters",
+    "study",
 ]
 
 # Imported on first use: the command line and the builder's workers do not wait for bilby.
@@ -36,8 +37,8 @@ _MODULES = {
 
 
 def __getattr__(name: str) -> Any:
-    if name == "builder":
-        return importlib.import_module(f"{__name__}.builder")
+    if name in ("builder", "study"):
+        return importlib.import_module(f"{__name__}.{name}")
     if name not in _MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     value = globals()[name] = getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)
