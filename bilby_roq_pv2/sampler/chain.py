@@ -88,12 +88,14 @@ def _uniform(stream: NDArray[np.uint64]) -> float:
 
 
 @inline
-def _two_others(stream: NDArray[np.uint64], count: int, start: int) -> tuple[int, int]:
-    """Two different live points. Using the start too would tie the proposal to the chain."""
-    first = int(_uniform(stream) * (count - 1))
-    second = int(_uniform(stream) * (count - 2))
-    second += second >= first
-    return first + (first >= start), second + (second >= start)
+def _two_live_points(stream: NDArray[np.uint64], count: int) -> tuple[int, int]:
+    """Two different ones. As in bilby, the chain's start is among them.
+
+    That matters with few live points: a chain that is stuck at its start can hop onto another.
+    """
+    first = int(_uniform(stream) * count)
+    second = int(_uniform(stream) * (count - 1))
+    return first, second + (second >= first)
 
 
 @inline
@@ -109,13 +111,12 @@ def _step_scale(stream: NDArray[np.uint64], dimensions: int) -> float:
 def _propose(
     prior: CompiledPrior,
     live: Floats,
-    start: int,
     stream: NDArray[np.uint64],
     current: Floats,
     proposal: Floats,
 ) -> bool:
     """Fill ``proposal``, and say whether it is inside the cube."""
-    first, second = _two_others(stream, len(live), start)
+    first, second = _two_live_points(stream, len(live))
     scale = _step_scale(stream, len(current))
     inside = True
     for index in range(len(current)):
@@ -154,7 +155,7 @@ def _run_chain(prior: CompiledPrior, target: Target, jobs: Jobs, job: int, ends:
     for step in range(jobs.steps + 1):
         is_step = start != FROM_PRIOR and step < jobs.steps
         if is_step:
-            if not _propose(prior, jobs.live, start, stream, current, proposal):
+            if not _propose(prior, jobs.live, stream, current, proposal):
                 continue
         elif log_likelihood > jobs.threshold:
             break

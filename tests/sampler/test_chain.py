@@ -63,12 +63,14 @@ def test_that_test_fails_for_chains_that_are_too_short():
     assert smallest_p_value_against_the_prior(steps=6) < 1e-6
 
 
-@pytest.mark.parametrize("boundary", [None, "periodic", "reflective"])
-def test_chains_move_as_bilbys_do(boundary):
+@pytest.mark.parametrize(
+    ("boundary", "nlive"), [(None, 300), ("periodic", 300), ("reflective", 300), (None, 5)]
+)
+def test_chains_move_as_bilbys_do(boundary, nlive):
     priors = core.PriorDict({k: core.Uniform(0, 1, boundary=boundary) for k in "xyz"})
     likelihood, rng = toys.Gaussian(x=(0.1, 0.3), y=(0.8, 0.4)), np.random.default_rng(4)
     walker, threshold, steps = walker_for(likelihood, priors), -1.0, 12
-    live = walker.draw(300, threshold, rng).units
+    live = walker.draw(nlive, threshold, rng).units
     ours = walker.walk(live, np.zeros(20_000, dtype=int), threshold, steps, rng)
 
     options = {"walks": steps, "periodic": None, "reflective": None, boundary: [0, 1, 2]}
