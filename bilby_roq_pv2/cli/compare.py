@@ -44,7 +44,7 @@ def run(arguments: argparse.Namespace) -> int:
         settings = study_options.settings(arguments)
         comparison.check_outdir(folder, arguments.force)
         likelihood, truths = _likelihood(arguments, settings)
-        options = {"nlive": settings.nlive, "naccept": settings.naccept}
+        options: dict[str, Any] = {"nlive": settings.nlive, "naccept": settings.naccept}
         options |= {"print_progress": not arguments.quiet, "print_method": "tqdm"}
         found = comparison.compare(
             likelihood,

@@ -202,7 +202,7 @@ def _duration(binaries: Any, frequency: float) -> float:
     return 2.0 ** math.ceil(math.log2(max(longest, _SHORTEST)))
 
 
-def _is_whole(prior: Any, kind: type, width: float) -> bool:
+def _is_whole(prior: Any, kind: Any, width: float) -> bool:
     return type(prior) is kind and math.isclose(prior.maximum - prior.minimum, width, rel_tol=1e-9)
 
 

@@ -97,6 +97,9 @@ def _outcomes(
     waiting = collections.deque(injections)
     # Nothing is queued on this machine, so that Ctrl-C or a dead worker costs only what is running.
     width = len(waiting) if scheduler else min(workers or available_cores(), len(waiting))
+    if width == 1 and not scheduler:  # in the main thread, which Ctrl-C can stop
+        yield from ((injection, _attempt(analysis, injection)) for injection in injections)
+        return
     while waiting:
         running: dict[Future[Recovery], Injection] = {}
         is_broken = False
@@ -112,10 +115,19 @@ def _outcomes(
                     yield running.pop(future), _outcome(future)
 
 
+def _attempt(analysis: Analysis, injection: Injection) -> Recovery | str:
+    try:
+        return recover(analysis, injection)
+    except Exception as error:
+        return _describe(error)
+
+
 def _outcome(future: Future[Recovery]) -> Recovery | str:
     error = future.exception()
-    if error is None:
-        return future.result()
+    return future.result() if error is None else _describe(error)
+
+
+def _describe(error: BaseException) -> str:
     if isinstance(error, BrokenExecutor):
         return _DIED
     if isinstance(error, SystemExit | KeyboardInterrupt):

@@ -124,7 +124,7 @@ def corner_figure(
             max_n_ticks=4,
             quiet=True,
         )
-    grid = np.reshape(figure.axes, (len(names), len(names)))
+    grid = np.array(figure.axes).reshape(len(names), len(names))
     for index, name in enumerate(names):
         tallest = max(patch.get_xy()[:, 1].max() for patch in grid[index, index].patches)
         grid[index, index].set_ylim(0, 1.1 * tallest)

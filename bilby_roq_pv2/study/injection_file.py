@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from bilby_roq_pv2.study.settings import PathLike
-from bilby_roq_pv2.study.text_table import Row, read_text, split_rows, to_numbers
+from bilby_roq_pv2.study.text_table import Row, is_comment, read_text, split_rows, to_numbers
 
 _PARAMETER = re.compile(
     r"(chirp_mass|total_mass|mass_[12])(_source)?|(symmetric_)?mass_ratio|redshift"
@@ -69,7 +69,14 @@ def _text_rows(text: str, source: PathLike) -> tuple[list[str], list[Row]]:
         )
     header = rows[0].cells
     # numpy.savetxt starts its header with "# ". Files that were joined repeat theirs.
-    return header[header[0] == "#" :], [row for row in rows[1:] if row.cells != header]
+    rows = [row for row in rows[1:] if row.cells != header]
+    header = header[header[0] == "#" :]
+
+    def is_injection(cells: list[str]) -> bool:
+        has_label_first = _name(header[0]) in _LABELS and len(cells) == len(header)
+        return has_label_first or not is_comment(cells)
+
+    return header, [row for row in rows if is_injection(row.cells)]
 
 
 def _json_rows(text: str, source: PathLike) -> tuple[list[str], list[Row]]:

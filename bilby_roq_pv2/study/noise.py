@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bilby_roq_pv2.study.settings import PathLike, Settings
-from bilby_roq_pv2.study.text_table import is_number, read_text, split_rows, to_numbers
+from bilby_roq_pv2.study.text_table import is_comment, is_number, read_text, split_rows, to_numbers
 
 #: Every detector's best amplitude (1/√Hz) is far above this, and its best power (1/Hz) far below.
 _DIVIDE = 1e-30
@@ -54,6 +54,7 @@ def read_curve(source: PathLike, is_amplitude: bool) -> Curve:
     if not path.exists() and shipped.exists():
         path = shipped
     rows = split_rows(read_text(path), _starts_with_numbers)
+    rows = [row for row in rows if not is_comment(row.cells)]
     if len(rows) < 2:
         raise ValueError(f"{source} holds no table of frequency and spectral density.")
     for row in rows:
@@ -77,4 +78,7 @@ def read_curve(source: PathLike, is_amplitude: bool) -> Curve:
 
 
 def _starts_with_numbers(cells: list[str]) -> bool:
-    return len(cells) > 1 and is_number(cells[0]) and is_number(cells[1])
+    """Or with a spoilt frequency beside a density, which must not pass for a title."""
+    if len(cells) < 2 or not is_number(cells[1]) or is_comment(cells):
+        return False
+    return is_number(cells[0]) or "e-" in cells[1].lower()

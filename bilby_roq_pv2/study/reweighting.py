@@ -199,7 +199,7 @@ def _convert(
     old: PhaseTimeIntegral, new: PhaseTimeIntegral, seed: int, points: Sequence[Any]
 ) -> list[tuple[float, ...]]:
     """Each sample's log weight, new phase, shift in time and new lnL."""
-    rows = []
+    rows: list[tuple[float, ...]] = []
     for index, point in points:
         rng = np.random.default_rng([seed, index])
         before, after = old(point, rng), new(point, rng)

@@ -20,6 +20,7 @@ _LARGEST_FILE = 2**28
 _LONGEST_LINE = 100_000
 _DELIMITERS = (";", "\t", ",", "|", " ")
 _TYPOGRAPHY = str.maketrans("−–“”\xa0\u202f", '--""  ', "\x1a\u200b\ufeff\0")
+_SPREADSHEET_ERROR = re.compile(r"#(N/?[AVD]|[A-Z/0]+[!?])")
 _NUMBER = r"[+-]?(?:(?:\d+|[1-9]\d{0,2}(?:[G '’]\d{3})+)(?:[D]\d*)?|[D]\d+)(?:[eE][+-]?\d+)?"
 _SPELLINGS = {
     mark: re.compile(_NUMBER.replace("D", mark).replace("G", other), re.ASCII)
@@ -49,14 +50,13 @@ def read_text(path: Path) -> str:
 
 
 def split_rows(text: str, is_start: Callable[[list[str]], bool]) -> list[Row]:
-    """The rows from the first that ``is_start``, without empty rows and later comments."""
+    """The rows from the first that ``is_start``, without the empty ones."""
     lines = re.split(r"\r\n|\r|\n", text.translate(_TYPOGRAPHY))
     for first, line in enumerate(lines):
         for delimiter in _DELIMITERS:
             if is_start(_cells(line, delimiter)):
                 cells = [_cells(later, delimiter) for later in lines[first:]]
-                rows = [Row(number, row) for number, row in enumerate(cells, first + 1) if row]
-                return rows[:1] + [row for row in rows[1:] if not row.cells[0].startswith("#")]
+                return [Row(number, row) for number, row in enumerate(cells, first + 1) if row]
     return []
 
 
@@ -69,6 +69,11 @@ def _cells(line: str, delimiter: str) -> list[str]:
     while cells and not cells[-1]:
         cells.pop()
     return cells
+
+
+def is_comment(cells: Sequence[str]) -> bool:
+    """A spreadsheet's errors, such as ``#N/A``, start like a comment but stand for a number."""
+    return cells[0].startswith("#") and not _SPREADSHEET_ERROR.fullmatch(cells[0])
 
 
 def is_number(cell: str) -> bool:

@@ -78,6 +78,17 @@ def test_numbers_are_read_exactly_with_either_mark(values, mark):
     assert to_numbers(cells, str).tolist() == [0.5, *values]
 
 
+def test_comments_are_skipped_but_labels_and_spoilt_rows_are_not(tmp_path):
+    path = tmp_path / "table"
+    path.write_text("label,mass_1,mass_2\n# a remark\n#1,30,20\n")
+    assert [(one.label, one.values["mass_1"]) for one in read_injection_file(path)] == [("#1", 30)]
+    path.write_text("mass_1 mass_2\n#40 20\n30 20\n")
+    assert [one.values["mass_1"] for one in read_injection_file(path)] == [30]
+    path.write_text("f PSD\n#VALUE! 1e-46\n30 1e-46\n40 1e-46\n")
+    with pytest.raises(ValueError, match="line 2: '#VALUE!' is not"):
+        read_curve(path, False)
+
+
 def test_an_ambiguous_comma_is_not_guessed():
     with pytest.raises(ValueError, match=r"cell 1: '1,196' may be 1196 or 1\.196"):
         to_numbers(["30", "1,196"], lambda index: f"cell {index}")
@@ -92,6 +103,7 @@ def test_an_ambiguous_comma_is_not_guessed():
         ({"dec": 45.0}, "injection 1: dec is 45, outside"),
         ({"ra": 83.6}, "injection 1: ra is 83.6, outside"),
         ({"psi": "n/a"}, "line 3, injection 1, psi: 'n/a' is not a finite number"),
+        ({"mass_1": "#N/A"}, "line 3, injection 1, mass_1: '#N/A' is not"),
         ({"psi": None}, "injection 1, psi: the cell is empty"),
         ({"lambda_2": 400.0}, "injection 0: lambda_2 is not 0"),
         ({"reference_frequency": 50.0}, "spins are given at 50 Hz"),
