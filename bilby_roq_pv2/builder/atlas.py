@@ -56,7 +56,8 @@ class Recipe:
                 f"There is no recipe {name_or_path!r}. Give a file, or one of {', '.join(shipped)}."
             )
         try:
-            fields = {"maximum_frequency": math.inf} | tomllib.loads(path.read_text("utf-8"))
+            fields = tomllib.loads(path.read_text("utf-8"))
+            fields.setdefault("maximum_frequency", math.inf)
             domains = tuple(Domain(**domain) for domain in fields.pop("domains", ()))
             settings = Settings(**fields.pop("settings", {}))
             return cls(path.stem, domains, settings=settings, **fields)

@@ -25,7 +25,7 @@ def choose_nodes(basis: Matrix, residuals: Matrix) -> NDArray[np.intp]:
     ``residuals`` are the parts of sample vectors that are orthogonal to the basis.
     """
     nodes = scipy.linalg.qr(basis, mode="r", pivoting=True)[1][: len(basis)].astype(np.intp)
-    cardinal = np.linalg.solve(basis[:, nodes], basis)
+    cardinal: Matrix = np.linalg.solve(basis[:, nodes], basis)
     errors = residuals - residuals[:, nodes] @ cardinal
     size = np.linalg.norm(errors)
     if size > 0:
