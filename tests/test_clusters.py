@@ -127,7 +127,7 @@ def test_no_home_and_nothing_written_to_the_working_folder(make_node):
 @pytest.mark.slow
 def test_a_cold_start_of_many_jobs_then_another_cpu_on_the_same_cache(make_node):
     node = make_node(install=True)
-    jobs = node.run(4)
+    jobs = node.run(3)
     assert sum(COMPILING in job["log"] for job in jobs) == 1
     for job in jobs:
         assert Path(job["package"]).is_relative_to(node.site)

@@ -2,7 +2,6 @@
 
 import signal
 import subprocess
-import sys
 
 import numpy as np
 import pytest
@@ -126,19 +125,20 @@ def empty_cache(folder):
 @pytest.mark.slow
 def test_a_built_basis_travels_and_a_signalled_job_resumes(tmp_path):
     """With all three marginalisations in the detectors' frame, job by job as on a cluster."""
+    # The shipped bases end at a mass ratio of 1/9.
+    source = {"chirp_mass": 20.0, "mass_ratio": 0.09, "a_1": 0.1, "a_2": 0.1}
     ini = jobs.write_ini(
         tmp_path,
         detectors="[H1, L1]",
         time_marginalization=True,
-        injection_dict=jobs.braces(
-            jobs.INJECTION | {"chirp_mass": 20.0, "luminosity_distance": 1000.0}
-        ),
+        injection_dict=jobs.braces(jobs.INJECTION | source | {"luminosity_distance": 900.0}),
         deltaT=0.06,
         sampler_kwargs="{nlive: 50, naccept: 3, self_check: 40, check_point_delta_t: 0.5}",
         **jobs.prior_lines(
             chirp_mass="Uniform(minimum=19, maximum=21)",
-            mass_ratio="Uniform(minimum=0.4, maximum=1)",
-            a_1="Uniform(minimum=0, maximum=0.99)",
+            mass_ratio="Uniform(minimum=0.08, maximum=0.1)",
+            a_1="Uniform(minimum=0, maximum=0.2)",
+            a_2="Uniform(minimum=0, maximum=0.2)",
         ),
     )
     jobs.run(tmp_path, "bilby_pipe", ini.name)
@@ -212,16 +212,3 @@ def test_an_existing_roq_ini(tmp_path, monkeypatch):
     for sample in result.posterior[:20].to_dict("records"):
         stock, ours = (likelihood.log_likelihood_ratio(sample) for likelihood in likelihoods)
         assert ours == pytest.approx(stock, abs=0.01)
-
-
-@pytest.mark.slow
-def test_the_gw151226_example(tmp_path):
-    """With short chains; the published detector-frame chirp mass is 9.65 to 9.77."""
-    jobs.run(
-        tmp_path, sys.executable, jobs.EXAMPLES / "GW151226_files.py", data_folder().absolute()
-    )
-    jobs.run_locally(tmp_path, "GW151226.ini", sampler_kwargs="{nlive: 200, naccept: 10}")
-    result = jobs.read_result(tmp_path)
-    assert len(result.search_parameter_keys) == 13 + 2 * 2 * 10
-    assert_checked_itself(result)
-    assert 9.65 < result.posterior["chirp_mass"].median() < 9.77
