@@ -26,7 +26,15 @@ class Ini:
 
     def can_marginalise(self, time_reference: str) -> bool:
         """Whether the time at that place may be integrated out."""
-        if "geocent" in time_reference or not self.reweights:
+        if not self.reweights:
+            return True
+        if "geocent" in time_reference:
+            if variables_of_caller("bilby_pipe.data_analysis", "reweight"):
+                raise ValueError(
+                    "bilby's time-marginalised likelihood is wrong on a finished posterior, whose "
+                    "times have been drawn back. Give bilby_pipe_reweight_result a copy of the "
+                    "ini file with time-marginalization = False."
+                )
             return True
         # It would evaluate the samples at the placeholder that stands for their time.
         logger.warning(

@@ -8,6 +8,7 @@ import sys
 
 import numpy as np
 import pytest
+from bilby_pipe import data_analysis
 from bilby_pipe.utils import DataDump
 from pipe import jobs
 from support import assert_within_tolerance, data_folder
@@ -122,6 +123,15 @@ def test_a_detectors_time_is_sampled_if_bilby_may_reweight(messages):
     assert not ours.time_marginalization
     assert not priors["H1_time"].is_fixed
     assert any("WARNING time-marginalization is off" in line for line in messages)
+
+
+def test_a_finished_posterior_is_not_reweighted_with_time_marginalised(monkeypatch):
+    dump = jobs.generate(**PLAIN, time_marginalization=True, sampling_frequency=1024, deltaT=0.04)
+    reweighting = ["--reweighting-configuration", "{likelihood-type: GravitationalWaveTransient}"]
+    command = ["bilby_pipe_reweight_result", "run.ini", "--data-dump-file", str(dump)]
+    monkeypatch.setattr(sys, "argv", command + reweighting)
+    with pytest.raises(ValueError, match="time-marginalization = False"):
+        data_analysis.reweight()
 
 
 def test_the_table_of_a_shipped_prior_reaches_bilbys_likelihood():
