@@ -71,7 +71,7 @@ def _dask_executor(address: str) -> Iterator[Executor]:
         from distributed import Client
     except ImportError as error:
         raise ValueError(
-            "A scheduler needs Dask. Install it with `pip install 'bilby_roq_pv2[dask]'`."
+            "A scheduler needs Dask. Install it with `pip install 'dask[distributed]'`."
         ) from error
     try:
         client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)

@@ -77,6 +77,13 @@ def choose_basis(
     else:
         raise ValueError(f"basis is {basis!r}. Give None, a name such as '4s', a path or a Basis.")
     logger.info(choice.reason)
+    certificate = choice.basis.certificate
+    if not certificate.get("passed", True):
+        logger.warning(
+            f"The basis {choice.basis.name} failed its certificate where these priors use it, with "
+            f"a predicted error of up to {certificate['errors']['log_likelihood']:.2g} in lnL. "
+            "Use basis=None, or reweight the posterior to full_likelihood()."
+        )
     return choice
 
 

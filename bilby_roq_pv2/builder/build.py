@@ -64,8 +64,9 @@ def build_basis(
     regions = [Region(domain, *band, waveform, settings.calibration) for domain in listed]
     if not regions:
         raise ValueError("There are no domains to build a basis for. Give at least one.")
-    fits_at_once = min(available_cores(), 2 * settings.maximum_patches) if executor is None else 1
-    refusals.check_size(regions, settings, fits_at_once)
+    # The standard library's pools say how many tasks share this machine; a cluster's tasks do not.
+    workers = available_cores() if executor is None else getattr(executor, "_max_workers", 1)
+    refusals.check_size(regions, settings, min(workers, 2 * settings.maximum_patches))
     configuration = {"domains": [dataclasses.asdict(domain) for domain in listed], "band": band}
     configuration |= dataclasses.asdict(settings)
     with _runner(executor, checkpoint, configuration, f"Building {name}", progress) as runner:

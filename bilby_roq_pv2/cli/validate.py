@@ -19,6 +19,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     common.check_output(arguments)
+    checkpoint, output = arguments.checkpoint, arguments.output
+    if checkpoint and output and checkpoint.resolve() == output.resolve():
+        raise ValueError("--checkpoint is deleted at the end: give --output another name.")
     from bilby_roq_pv2.basis.foreign.read import read_basis
     from bilby_roq_pv2.basis.foreign.rules import require_recipe
     from bilby_roq_pv2.builder import validate_basis

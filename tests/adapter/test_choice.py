@@ -159,3 +159,13 @@ def test_a_prior_that_no_basis_can_cover():
 def test_a_choice_is_frozen():
     with pytest.raises(dataclasses.FrozenInstanceError):
         choose_basis("4s", priors_for(30.0), None, 20, 1024).reason = ""
+
+
+def test_a_failed_certificate_is_not_used_in_silence(messages):
+    basis, priors = Basis.load("4s"), priors_for(Uniform(15, 20))
+    choose_basis(basis, priors, None, 20, 1024)
+    assert not any("WARNING" in line for line in messages)
+    patches = [dict(entry, passed=False) for entry in basis.certificate["patches"]]
+    failed = dataclasses.replace(basis, certificate=dict(basis.certificate, patches=patches))
+    choose_basis(failed, priors, None, 20, 1024)
+    assert any("WARNING" in line and "failed its certificate" in line for line in messages)

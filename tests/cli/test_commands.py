@@ -136,6 +136,7 @@ def test_force_does_not_replace_a_folder_of_other_things(run, built, tmp_path):
         ("build -o x.h5 --chirp-mass 20 30 --duration -4", "--duration is -4"),
         ("build -o x.h5 --chirp-mass 20 30 --draws 1.5", "--draws"),
         ("build -o x.h5 --chirp-mass 20 30 --workers 0", "workers is 0"),
+        ("validate 4s --checkpoint x.h5 -o ./x.h5", "give --output another name"),
         ("build -o x.h5 --chirp-mass 0.01 0.02 --workers 1", "too many to build in memory"),
         ("build -o x.h5 --prior-file none.prior", "none.prior: No such file"),
         ("build -o . --force --chirp-mass 20 30", "is a folder"),
