@@ -37,9 +37,9 @@ def _problem(case: Case, names: list[str], options: argparse.Namespace) -> peers
 
 
 def _names(case: Case, options: argparse.Namespace) -> list[str]:
-    """Each of jim's likelihoods compiles for half a minute: its slowest runs only at the ends."""
-    is_end = case.duration in (min(CASES), max(CASES))
-    return [name for name in options.peers if name != "jim_full" or is_end or options.all_jim]
+    """Each of jim's likelihoods compiles for a minute or so: beyond 4 s, only its fastest runs."""
+    left_out = () if options.all_jim or case.duration == 4 else ("jim_full", "jim_multiband")
+    return [name for name in options.peers if name not in left_out]
 
 
 def plain_case(case: Case, options: argparse.Namespace) -> race.Results:
@@ -126,7 +126,9 @@ def _parse(arguments: list[str] | None) -> argparse.Namespace:
         metavar="SECONDS",
         help="longer cases time bilby's ROQ on stand-in weights: real matrices take gigabytes",
     )
-    parser.add_argument("--all-jim", action="store_true", help="jim's full one at every duration")
+    parser.add_argument(
+        "--all-jim", action="store_true", help="all three of jim's at every duration"
+    )
     parser.add_argument("--quick", action="store_true", help="few draws: only to see that it runs")
     parser.add_argument("--fresh", action="store_true", help="measure again what is saved")
     options = parser.parse_args(arguments)

@@ -53,10 +53,10 @@ def time_a_call(cases: Cases, path: Path) -> None:
     axes.set(xscale="log", yscale="log", ylabel="time of one likelihood call")
     lines = {
         name: {seconds: case[name] for seconds, case in cases.items() if name in case}
-        for name in TITLES
+        for name in cases[max(cases)]  # the labels stand at the right
         if name != "ours_batch"
     }
-    _label(axes, [_line(axes, name, results) for name, results in lines.items() if results])
+    _label(axes, [_line(axes, name, results) for name, results in lines.items()])
     low, high = axes.get_ylim()
     axes.set_yticks(list(_TICKS), list(_TICKS.values()))
     axes.set_xticks(list(cases), [f"{seconds} s" for seconds in cases])

@@ -119,14 +119,16 @@ def _conversion(found: Result) -> str:
     )
 
 
-def _machine(machine: Result) -> str:
-    versions = ", ".join(f"{name} {version}" for name, version in machine["versions"].items())
-    return f"Measured on {machine['cores']} cores of an {machine['cpu']}, with {versions}."
+def _machine(machines: list[Result]) -> str:
+    last, load = machines[-1], max(machine["load_average"] for machine in machines)
+    versions = ", ".join(f"{name} {version}" for name, version in last["versions"].items())
+    hardware = f"{last['cores']} cores, {last['cpu']}"
+    return f"Hardware: {hardware}, at a load average of up to {load:.1f}. Software: {versions}."
 
 
 def blocks(saved: dict[str, Any]) -> dict[str, str]:
     """Each table that the results allow, by name."""
-    found = {"machine": _machine(next(iter(saved.values()))["machine"])} if saved else {}
+    found = {"machine": _machine([one["machine"] for one in saved.values()])} if saved else {}
     if cases := cases_of(saved):
         approximate = [name for name in PEERS if "full" not in name]
         found |= {
