@@ -4,7 +4,7 @@ import copy
 import hashlib
 import os
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NoReturn
 
 import bilby
 import numpy as np
@@ -218,6 +218,30 @@ class PrecessingROQLikelihood(GravitationalWaveTransient):
         sample = self._as_dict(parameters)
         drawn = self.draw_marginalized_batch(sample, bilby.core.utils.random.rng)
         return _updated(parameters, sample, {name: drawn[name][0].item() for name in drawn})
+
+    def generate_time_sample_from_marginalized_likelihood(
+        self, signal_polarizations: Any = None, parameters: Any = None
+    ) -> float:
+        """A time from its posterior. The waveform is that of ``parameters``."""
+        return self._draw_one(f"{self.time_reference}_time", parameters)
+
+    def generate_distance_sample_from_marginalized_likelihood(
+        self, signal_polarizations: Any = None, parameters: Any = None
+    ) -> float:
+        """A distance from its posterior. The waveform is that of ``parameters``."""
+        return self._draw_one("luminosity_distance", parameters)
+
+    def _draw_one(self, name: str, parameters: Any) -> float:
+        if name not in self._marginalized_parameters:
+            raise ValueError(f"{name} is not marginalised, so there is nothing to draw.")
+        sample = self._as_dict(parameters)
+        return self.generate_posterior_sample_from_marginalized_likelihood(sample)[name]
+
+    def distance_marginalized_likelihood(self, *arguments: Any, **options: Any) -> NoReturn:
+        """Not available: it is a step of bilby's own sum."""
+        raise NotImplementedError("This needs bilby's own tables: call it on full_likelihood().")
+
+    time_marginalized_likelihood = distance_marginalized_likelihood
 
     def compiled(self, names: Sequence[str]) -> CompiledLikelihood | None:
         """A C function of values with these names, or None if they need Python's help."""

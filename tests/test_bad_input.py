@@ -108,6 +108,23 @@ def test_a_change_after_construction_is_refused_not_ignored(ifos):
         ours.waveform_generator.waveform_arguments["reference_frequency"] = 50
 
 
+def test_calibration_priors_that_the_model_would_not_read(ifos):
+    ifos[0].calibration_model = bilby.gw.calibration.CubicSpline("recalib_H1", 20, 512, 5)
+    priors = make_priors()
+    splines = bilby.gw.prior.CalibrationPriorDict.constant_uncertainty_spline
+    priors.update(splines(0.05, 0.05, 20, 512, 5, "H1"))
+    with pytest.raises(ValueError, match=r"H1 has the prefix 'recalib_H1'.*recalib_H1amplitude_0"):
+        build(ifos, priors=priors)
+
+
+def test_a_time_prior_outside_the_segment(ifos, messages):
+    priors = make_priors(trigger=ifos.start_time + 6)
+    with pytest.raises(ValueError, match="reaches outside the data"):
+        build(ifos, priors=priors, time_marginalization=True)
+    build(ifos, priors=priors)
+    assert any("WARNING" in line and "reaches outside the data" in line for line in messages)
+
+
 def test_no_priors(ifos):
     with pytest.raises(ValueError, match="priors"):
         build(ifos, priors=None)
@@ -142,6 +159,10 @@ def test_a_call_with_no_such_binary(change):
         ours.log_likelihood_ratio(injection | change)
     with pytest.raises(ValueError, match=name):
         ours.log_likelihood_ratio_batch(injection | {name: [injection[name], change[name]]})
+    with pytest.raises(ValueError, match=name):
+        ours.compute_per_detector_log_likelihood(injection | change)
+    with pytest.raises(ValueError, match=name):
+        ours.inner_products_batch(injection | change)
     with pytest.raises(KeyError, match=name):
         ours.log_likelihood_ratio({k: v for k, v in injection.items() if k != name})
     if name != "psi":

@@ -138,6 +138,12 @@ def test_the_reference_frequency_defaults_as_in_the_users_model(model, default):
     check(ifos, injection, None, generator, make_generator(ifos, reference_frequency=default))
 
 
+@pytest.mark.parametrize("model", [bilby.gw.source.lal_binary_black_hole, binary_black_hole_pv2])
+def test_the_waveform_starts_at_20_hz_by_default_as_in_the_users_model(model):
+    ifos, injection = make_data(["H1"], minimum_frequency=15)
+    check(ifos, injection, generator=make_generator(ifos, model, minimum_frequency=None))
+
+
 def test_lal_as_the_back_end(messages):
     ifos, injection = make_data(["H1", "L1"])
     generator = make_generator(ifos, binary_black_hole_pv2, backend="lal")

@@ -15,7 +15,7 @@ from bilby_roq_pv2.adapter.prior_domain import IncompletePriorError, prior_domai
 from bilby_roq_pv2.domain import Domain
 from bilby_roq_pv2.log import logger
 from bilby_roq_pv2.quadrature.data import common_band
-from bilby_roq_pv2.quadrature.engine import Problem
+from bilby_roq_pv2.quadrature.engine import Detector, Problem
 from bilby_roq_pv2.quadrature.plain import Curves
 from bilby_roq_pv2.quadrature.weights import Weights, make_weights
 from bilby_roq_pv2.quadrature.weights_file import load_weights
@@ -27,7 +27,9 @@ def make_evaluator(
     """Check the data, find or make the weights, and tabulate the marginalised priors."""
     detectors = tuple(read_detector(ifo, settings) for ifo in likelihood.interferometers)
     data, priors = [detector.data for detector in detectors], likelihood.priors
+    _check_calibration_priors(detectors, parameter_names(priors))
     window = marginals.time_window(likelihood)
+    marginals.check_inside_segment(likelihood)
     if weights is None:
         first, end = common_band(data)
         band = (first * data[0].spacing, (end - 1) * data[0].spacing)
@@ -68,6 +70,17 @@ def make_evaluator(
         time_prior,
     )
     return Evaluator(problem, settings, curves)
+
+
+def _check_calibration_priors(detectors: tuple[Detector, ...], names: list[str]) -> None:
+    """A sample without a spline's parameters has no calibration error: a typo would be silent."""
+    for detector in detectors:
+        if detector.spline and names and (absent := set(detector.spline.names) - set(names)):
+            raise ValueError(
+                f"The calibration_model of {detector.data.name} has the prefix "
+                f"{detector.spline.prefix!r} and {detector.spline.nodes} nodes, but the priors "
+                f"lack {min(absent)}. Make the two agree, or remove the model."
+            )
 
 
 def _given_weights(weights: Any) -> Weights:

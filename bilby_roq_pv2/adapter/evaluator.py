@@ -172,34 +172,39 @@ class Evaluator:
 
     def examine(self, samples: Any, **options: Any) -> Examined:
         """`Engine.examine` for samples."""
-        return self.sums.examine(*self.table(samples), threads=None, **options)
+        found = self.sums.examine(*self.table(samples), threads=None, **options)
+        for row in np.flatnonzero(np.isnan(found.log_likelihood)):
+            failed = self.failure(_row_of(samples, row))
+            found.log_likelihood[row] = found.responses["log_likelihood"][row] = failed
+        return found
 
     def draw_marginalised(self, samples: Any, rng: Any) -> dict[str, NDArray[Any]]:
         """Each marginalised parameter from its posterior, given the ones drawn before it."""
         problem, (names, rows) = self.problem, self.table(samples)
+        columns, plain = dict(zip(names, rows.T, strict=True)), self.without_conversion()
         drawn: dict[str, NDArray[Any]] = {}
         if problem.time_prior or self.curves is not None:
-            outcomes = self.sums.examine(names, rows, uniform=rng.random(len(rows)), threads=None)[
-                1
-            ]
+            outcomes = plain.examine(columns, uniform=rng.random(len(rows))).outcomes
             if self.curves is not None:
                 drawn[CURVE_INDEX] = outcomes["curve"]
             if problem.time_prior:
                 drawn[problem.frame.time_name] = problem.weights.time_grid.origin + outcomes["time"]
-        columns = dict(zip(names, rows.T, strict=True)) | drawn
-        rows = _as_rows(columns.values(), len(rows))
-        _, outcomes, responses = self.sums.examine(list(columns), rows, False, threads=None)
+        _, outcomes, responses = plain.examine(columns | drawn, marginalised=False)
         d_inner_h = responses["d_inner_h"].sum(axis=1)
         if problem.distance_prior:
             distance = np.ascontiguousarray(outcomes["distance"])
             products = (d_inner_h, responses["h_inner_h"].sum(axis=1), distance)
-            moved = draw_distances(self.engine.margins, *products, rng.random(len(rows)))
+            moved, exists = np.full(len(rows), np.nan), np.isfinite(distance)
+            given = (values[exists] for values in (*products, rng.random(len(rows))))
+            moved[exists] = draw_distances(self.engine.margins, *given)
             drawn["luminosity_distance"], d_inner_h = moved, d_inner_h * distance / moved
         if problem.marginalise_phase:
             # The waveform is proportional to exp(2i phase), so two phases fit equally well.
             change = rng.vonmises(-np.angle(d_inner_h), np.abs(d_inner_h)) / 2
             change += np.pi * rng.integers(2, size=len(rows))
-            drawn["phase"] = (columns.get("phase", 0.0) + change) % (2 * np.pi)
+            if "delta_phase" in columns:
+                columns = convert_rows(columns, plain.settings.conversion, ["phase"])
+            drawn["phase"] = (columns["phase"] + change) % (2 * np.pi)
         return drawn
 
 

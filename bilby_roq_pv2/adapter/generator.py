@@ -11,6 +11,7 @@ from bilby_roq_pv2.log import logger
 from bilby_roq_pv2.source import (
     APPROXIMANT,
     MINIMUM_FREQUENCY,
+    NODE_ARGUMENTS,
     OTHER_WAVEFORM_CURE,
     REFERENCE_FREQUENCY,
     binary_black_hole_pv2,
@@ -73,14 +74,12 @@ def read_generator(
     check_waveform_arguments(arguments)
     lowest = min(ifo.minimum_frequency for ifo in interferometers)
     highest = max(ifo.maximum_frequency for ifo in interferometers)
-    reference = REFERENCE_FREQUENCY
-    if model is bilby.gw.source.lal_binary_black_hole:
-        default_band = (MINIMUM_FREQUENCY, interferometers.frequency_array[-1])
-    else:
-        # bilby_pipe takes the band out of an ROQ analysis's waveform arguments.
+    is_roq = model is bilby.gw.source.binary_black_hole_roq
+    reference = _ROQ_REFERENCE_FREQUENCY if is_roq else REFERENCE_FREQUENCY
+    default_band = (MINIMUM_FREQUENCY, interferometers.frequency_array[-1])
+    if is_roq or any(name in arguments for name in NODE_ARGUMENTS):
+        # A model at nodes has no band of its own.
         default_band = (max(lowest, 1 / interferometers.duration), highest)
-        if model is bilby.gw.source.binary_black_hole_roq:
-            reference = _ROQ_REFERENCE_FREQUENCY
     settings = WaveformSettings(
         float(arguments.get("reference_frequency", reference)),
         float(arguments.get("minimum_frequency", default_band[0])),

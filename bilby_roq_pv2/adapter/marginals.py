@@ -19,6 +19,7 @@ from bilby_roq_pv2.quadrature.geometry import SPEED_OF_LIGHT
 from bilby_roq_pv2.quadrature.time_grid import TimeGrid
 
 _TAIL = 1e-12  # where an unbounded prior is cut
+_STRAY = 1e-4  # of a time prior, what may lie beyond each end of the segment
 _FEWEST_CELLS = 256
 _USUAL_HALF_WIDTH = 0.1  # s
 _USUAL_POST_MERGER = 2.0  # s
@@ -79,6 +80,27 @@ def time_window(likelihood: Any) -> Window:
         "s. Calls at other times are right, but slow."
     )
     return Window(time - _USUAL_HALF_WIDTH, time + _USUAL_HALF_WIDTH, travel)
+
+
+def check_inside_segment(likelihood: Any) -> None:
+    """A time outside the segment wraps around, and can fit a signal that is at another time."""
+    name, ifos = f"{likelihood.time_reference}_time", likelihood.interferometers
+    prior = (likelihood.priors or {}).get(name)
+    if not isinstance(prior, Prior) or isinstance(prior, Constraint):
+        return
+    if getattr(prior, "required_variables", None):
+        return
+    start, end = ifos.start_time, ifos.start_time + ifos.duration
+    low, high = (float(prior.rescale(share)) for share in (_STRAY, 1 - _STRAY))
+    if start <= low and high <= end:
+        return
+    message = (
+        f"The {name} prior, {low:.3f} to {high:.3f}, reaches outside the data, {start:.3f} to "
+        f"{end:.3f}. Check the trigger time and the segment's start, or narrow the prior."
+    )
+    if likelihood.time_marginalization:
+        raise ValueError(message)
+    logger.warning(message)
 
 
 def time_table(prior: Any, name: str, window: Window, grid: TimeGrid) -> TimePrior:

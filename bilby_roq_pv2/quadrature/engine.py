@@ -224,6 +224,10 @@ class Engine:
         uniform = np.full(len(rows), -1.0) if uniform is None else uniform
         options = (tuple(names), marginalised, details, False)
         self._in_threads(examine_rows, options, (rows, uniform, *found), threads)
+        # A call that finds no binary leaves the last call's findings in its context.
+        failed = np.isnan(found.log_likelihood)
+        found.outcomes[failed] = (-1, np.nan, np.nan, 0)
+        found.responses[failed] = (np.nan,) * len(RESPONSE)
         return found
 
     def _in_threads(

@@ -229,3 +229,14 @@ def test_the_distance_table_goes_to_the_cache_not_the_working_folder(tmp_path, m
     assert "prior_array" in np.load(ours.cached_lookup_table_filename)
     assert "redshift" not in priors and isinstance(priors["luminosity_distance"], float)
     assert not list(tmp_path.iterdir())
+
+
+def test_single_draws_and_delta_phase():
+    ifos, injection, _, _ = case("loud")
+    priors = make_priors(luminosity_distance=DISTANCE)
+    ours = PrecessingROQLikelihood(ifos, make_generator(ifos), False, True, True, priors=priors)
+    distance = ours.generate_distance_sample_from_marginalized_likelihood(parameters=injection)
+    assert distance == pytest.approx(injection["luminosity_distance"], rel=0.2)
+    point = injection | {"phase": 0.0, "delta_phase": 2.2}
+    (phase,) = ours.draw_marginalized_batch(point, np.random.default_rng(0))["phase"]
+    assert phase % np.pi == pytest.approx(injection["phase"], abs=0.1)
