@@ -89,7 +89,8 @@ def _likelihood(arguments: argparse.Namespace, settings: Any) -> tuple[Any, Any]
     from bilby_roq_pv2.study.analysis import Analysis
     from bilby_roq_pv2.study.event import read_event
 
-    analysis, number = Analysis.prepare(arguments.prior_file, settings), arguments.injection or 0
+    analysis = Analysis.prepare(arguments.prior_file, settings, is_real=bool(arguments.strain))
+    number = arguments.injection or 0
     if arguments.strain:
         injections.check_prior(analysis)
         files, channels = (study_options.per_detector(arguments, k) for k in ("strain", "channel"))

@@ -20,6 +20,7 @@ from bilby_roq_pv2.adapter.marginals import fix_marginalised
 from bilby_roq_pv2.adapter.prior_domain import component_masses, survey_priors
 from bilby_roq_pv2.adapter.prior_file import read_prior_file
 from bilby_roq_pv2.likelihood import PrecessingROQLikelihood
+from bilby_roq_pv2.log import logger
 from bilby_roq_pv2.sampler.conversion import generate_all_bbh_parameters
 from bilby_roq_pv2.sampler.results import bilby_seeded
 from bilby_roq_pv2.source import APPROXIMANT
@@ -28,10 +29,11 @@ from bilby_roq_pv2.study.settings import PathLike, Settings
 
 DEFAULT_PRIOR = Path(__file__).with_name("default.prior")
 TURN = 2 * math.pi
-_HALF_WINDOW = 0.1  # s, of the time prior when the file has none
+HALF_WINDOW = 0.1  # s, of the time prior when the file has none
+ROLL_OFF = 1.0  # s; with bilby's 0.2 s, strong low-frequency noise leaks into the band
 _POST_MERGER = 2.0  # s
 _SHORTEST = 4.0  # s
-_STREAMS = ("injection", "noise", "sampler")
+_STREAMS = ("injection", "noise", "sampler", "trigger")
 
 
 def seed_for(seed: int, number: int, stream: str) -> int:
@@ -57,8 +59,10 @@ class Analysis:
     time_name: str
 
     @classmethod
-    def prepare(cls, prior_file: PathLike | None, settings: Settings) -> "Analysis":
-        """Read the prior and the noise curves."""
+    def prepare(
+        cls, prior_file: PathLike | None, settings: Settings, is_real: bool = False
+    ) -> "Analysis":
+        """Read the prior and the noise curves. ``is_real`` is for recorded strain."""
         name = "the default prior" if prior_file is None else str(prior_file)
         given = read_prior_file(DEFAULT_PRIOR if prior_file is None else prior_file)
         # Sorted, so that the order of the file's lines does not change the draws.
@@ -68,7 +72,7 @@ class Analysis:
         except ValueError as error:
             raise ValueError(f"{name}: {error}") from None
         time_name = _time_name(priors, settings.detectors)
-        duration = float(settings.duration or _duration(binaries, settings.minimum_frequency))
+        duration = _duration(binaries, settings, is_real)
         curves = {one: curve_of(one, settings, duration) for one in settings.detectors}
         analysis = cls(settings, name, priors, curves, duration, time_name)
         analysis._check_times()
@@ -108,7 +112,7 @@ class Analysis:
         """A copy of the priors, with one for the time."""
         priors, name = self.priors.copy(), self.time_name
         if name not in priors:
-            priors[name] = Uniform(trigger - _HALF_WINDOW, trigger + _HALF_WINDOW, name)
+            priors[name] = Uniform(trigger - HALF_WINDOW, trigger + HALF_WINDOW, name)
         return priors
 
     def free_names(self) -> list[str]:
@@ -195,11 +199,21 @@ def _time_name(priors: Any, detectors: Sequence[str]) -> str:
     return (stated or [names[0] if len(detectors) == len(names) else "geocent_time"])[0]
 
 
-def _duration(binaries: Any, frequency: float) -> float:
+def _duration(binaries: Any, settings: Settings, is_real: bool) -> float:
+    """A simulated signal wraps around its segment, but a real one must start after the taper."""
     lightest = binaries[binaries[:, 0] <= 1.1 * binaries[:, 0].min()]
     masses = zip(*component_masses(lightest), strict=True)
-    longest = max(signal_length(frequency, *pair) for pair in masses)
-    return 2.0 ** math.ceil(math.log2(max(longest, _SHORTEST)))
+    longest = max(signal_length(settings.minimum_frequency, *pair) for pair in masses)
+    needed = longest + is_real * (_POST_MERGER + ROLL_OFF)
+    if settings.duration is None:
+        return 2.0 ** math.ceil(math.log2(max(needed, _SHORTEST)))
+    if is_real and settings.duration < needed:
+        logger.warning(
+            f"The prior's longest signal lasts {longest:g} s, so with the taper and the time after "
+            f"the merger it needs {needed:g} s of data. A duration of {settings.duration:g} s cuts "
+            "off its start: raise the duration or the minimum frequency."
+        )
+    return float(settings.duration)
 
 
 def _is_whole(prior: Any, kind: Any, width: float) -> bool:

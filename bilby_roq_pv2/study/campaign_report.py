@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
+from matplotlib import style
 
 from bilby_roq_pv2._version import __version__
 from bilby_roq_pv2.files import atomic_path
@@ -28,6 +29,7 @@ _COLUMNS = {
 }
 
 
+@style.context("default")  # importing gwpy changes every font and grid
 def write(
     folder: Path,
     table: pd.DataFrame,
@@ -85,9 +87,9 @@ def _pp_section(
     page.heading("P-P test")
     if analysis.settings.zero_noise:
         page.paragraph("Without noise the curves need not follow the diagonal.", warning=True)
-    elif injection_file is not None:
+    if injection_file is not None:
         page.paragraph("The test holds only if the file's rows were drawn from this prior.", True)
-    elif found["combined"] < _SIGNIFICANCE:
+    if found["combined"] < _SIGNIFICANCE and not analysis.settings.zero_noise:
         page.paragraph(
             f"The test fails: the combined p-value is below {_SIGNIFICANCE}. The usual cause is a "
             "sampler that has not converged: raise nlive and naccept.",

@@ -7,6 +7,8 @@ from the second, so that the two share no samples. Every other pair of runs meas
 import contextlib
 import dataclasses
 import itertools
+import json
+import numbers
 import shutil
 import time
 from collections.abc import Mapping, Sequence
@@ -32,6 +34,7 @@ from bilby_roq_pv2.study.settings import PathLike, Settings, require_count
 __all__ = ["Comparison", "compare", "compare_results"]
 
 _CHECKPOINTS = "compare_checkpoints"
+_FREE = ("npool", "print_progress", "check_point_delta_t")  # may change when resuming
 _PARAMETERS = (
     *("chirp_mass", "mass_ratio", "mass_1_source", "mass_2_source", "chi_eff", "chi_p", "a_1"),
     *("a_2", "tilt_1", "tilt_2", "phi_12", "phi_jl", "luminosity_distance", "theta_jn", "psi"),
@@ -86,11 +89,13 @@ def compare(
     options = {"nlive": Settings.nlive, "naccept": Settings.naccept, **(sampler_options or {})}
     options["npool"], seconds = workers or available_cores(), {}
 
+    _claim_checkpoints(folder / _CHECKPOINTS, options)
+
     def run(sampled: Any, name: str, index: int) -> Any:
         logger.info(f"Sampling: {name}.")
-        start, own = time.monotonic(), seed_for(seed, index, "sampler")
+        own = seed_for(seed, index, "sampler")
         result = run_sampler(sampled, priors, folder / _CHECKPOINTS, f"{own}", seed=own, **options)
-        result.label, seconds[name] = name, time.monotonic() - start
+        result.label, seconds[name] = name, float(result.sampling_time)
         result.injection_parameters = injection_parameters and dict(injection_parameters)
         return result
 
@@ -113,6 +118,8 @@ def compare(
         evidences[name] = _evidence(other)
         sides.append(report.Side(name, samples, weights))
         table = _table(sides, ours[0].search_parameter_keys, pairs)
+        if waveform is not None:  # these differ by convention alone
+            table = table[~table.index.str.endswith(("phase", "_time"))]
     found = Comparison(table, evidences, seconds, reweighted)
     (folder / "reference_result.hdf5").unlink(missing_ok=True)
     for result in filter(None, [*ours, other]):
@@ -157,6 +164,20 @@ def check_outdir(folder: Path, overwrite: bool, others: Sequence[str] = ()) -> N
         for name in (report.PAGE, report.TABLE, *others):
             refuse_existing(folder / name, "pass --force (in Python, overwrite=True)")
     folder.mkdir(parents=True, exist_ok=True)
+
+
+def _claim_checkpoints(folder: Path, options: Mapping[str, Any]) -> None:
+    """The sampler refuses a checkpoint of other data, but would resume one with other settings."""
+    numeric = {k: v for k, v in options.items() if isinstance(v, numbers.Real) and k not in _FREE}
+    wanted = json.dumps(numeric | {"sample": options.get("sample")}, sort_keys=True, default=str)
+    path = folder / "options.json"
+    if any(folder.glob("*_resume.pickle")) and path.exists() and path.read_text() != wanted:
+        raise ValueError(
+            f"{folder} holds an interrupted comparison with the sampler options {path.read_text()}"
+            ". Use those, or delete that folder."
+        )
+    with atomic_path(path, overwrite=True) as temporary:
+        temporary.write_text(wanted)
 
 
 def _check_request(reference: str, waveform: Any, runs: int, seed: int, workers: Any) -> None:
@@ -244,10 +265,18 @@ def _table(
     sides: Sequence[report.Side], sampled: Sequence[str], pairs: Sequence[Any]
 ) -> pd.DataFrame:
     ours, reference = sides
-    rows = {}
+    rows, rng = {}, np.random.default_rng(0)
+
+    def noise_between(first: Any, second: Any) -> tuple[float, float]:
+        """Uneven weights add noise of their own, so the pairs get them too, dealt at random."""
+        weights = reference.weights
+        return divergences(
+            second, first, None if weights is None else rng.choice(weights, len(second))
+        )
+
     for name in _names(sides, sampled):
         values = reference.samples[name].to_numpy(), ours.samples[name].to_numpy()
-        noise = [divergences(second[name], first[name]) for first, second in pairs]
+        noise = [noise_between(first[name], second[name]) for first, second in pairs]
         noise = noise or shuffled_divergences(*values)
         found = divergences(*values, reference.weights)
         rows[name] = np.column_stack([found, np.mean(noise, axis=0), np.max(noise, axis=0)]).ravel()

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from matplotlib import style
 
 from bilby_roq_pv2._version import __version__
 from bilby_roq_pv2.page import Page, new_figure
@@ -16,9 +17,15 @@ if TYPE_CHECKING:
     from bilby_roq_pv2.study.comparison import Comparison
 
 PAGE, TABLE = "compare.html", "compare.csv"
-_CORNER = ("chirp_mass", "mass_ratio", "chi_eff", "chi_p", "luminosity_distance", "theta_jn")
+_CORNER = {
+    "chirp_mass": r"$\mathcal{M}\ (M_\odot)$",
+    "mass_ratio": "$q$",
+    "chi_eff": r"$\chi_\mathrm{eff}$",
+    "chi_p": r"$\chi_p$",
+    "luminosity_distance": "$d_L$ (Mpc)",
+    "theta_jn": r"$\theta_{JN}$",
+}
 _COLOURS = ("#0072b2", "#d55e00")
-_UNITS = {"chirp_mass": " (M☉)", "luminosity_distance": " (Mpc)"}
 
 
 class Side(NamedTuple):
@@ -38,6 +45,7 @@ class Notes(NamedTuple):
     truths: Mapping[str, Any] | None
 
 
+@style.context("default")  # importing gwpy changes every font and grid
 def write(folder: Path, found: "Comparison", sides: Sequence[Side], notes: Notes) -> None:
     """With one side only, reweighting left too few samples to show the other."""
     page = Page(notes.label or "Comparison of posteriors")
@@ -112,7 +120,7 @@ def corner_figure(
             fig=figure,
             weights=side.weights,
             range=np.column_stack([low - margin, high + margin]),
-            labels=[_plain(name) + _UNITS.get(name, "") for name in names],
+            labels=[_CORNER.get(name, _plain(name)) for name in names],
             color=colour,
             bins=25,
             smooth=1.0,
@@ -133,6 +141,7 @@ def corner_figure(
                 axes.axvline(truths[name], color="black", linewidth=0.7)
             for axes in grid[index, :index]:
                 axes.axhline(truths[name], color="black", linewidth=0.7)
+    figure.subplots_adjust(left=0.09, bottom=0.1 if len(names) > 2 else 0.2, right=0.98, top=0.98)
     lines = [Line2D([], [], color=colour) for colour in _COLOURS]
     figure.legend(lines, [_plain(side.name) for side in sides], frameon=False, fontsize=13)
     return figure
@@ -156,8 +165,8 @@ def _divergence_section(page: Page, table: pd.DataFrame, notes: Notes) -> None:
     page.paragraph(f"In bits, from 20 bins of equal probability. {noise}")
     if notes.waveform:
         page.paragraph(
-            "The reweighted side has fewer effective samples than a run, so its own noise is "
-            "larger. Its phase and time are in the other waveform's convention."
+            "The noise includes that of the uneven weights. Phase and time are left out: the two "
+            "waveforms define them differently."
         )
     figure = new_figure(11, 4.2)
     axes, places = figure.subplots(), np.arange(len(table))

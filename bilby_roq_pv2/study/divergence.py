@@ -22,6 +22,7 @@ def divergences(reference: Any, other: Any, reference_weights: Any = None) -> tu
     """KL(reference | other), as in Smith et al. (2016, section V A), and Jensen-Shannon's."""
     pooled = np.concatenate([reference, other])
     edges = np.unique(np.quantile(pooled, np.arange(1, _BINS) / _BINS))
+    edges = edges[edges < pooled.max()]  # ties would leave the last bin empty
     p, q = _shares(reference, edges, reference_weights), _shares(other, edges, None)
     with np.errstate(invalid="ignore"):  # rounding can take the root of a number below zero
         distance = np.nan_to_num(jensenshannon(p, q, base=2))

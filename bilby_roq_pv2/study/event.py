@@ -4,10 +4,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from bilby_roq_pv2.study.analysis import Analysis
+from bilby_roq_pv2.study.analysis import ROLL_OFF, Analysis
 from bilby_roq_pv2.study.settings import PathLike
-
-_ROLL_OFF = 1.0  # s; with bilby's 0.2 s, strong low-frequency noise leaks into the band
 
 
 def read_event(
@@ -31,7 +29,7 @@ def read_event(
             )
         if rate < 2 * ifo.maximum_frequency:
             raise ValueError(f"{path} ends at {rate / 2:g} Hz. Lower the maximum frequency.")
-        ifo.strain_data.roll_off = min(_ROLL_OFF, analysis.duration / 4)
+        ifo.strain_data.roll_off = min(ROLL_OFF, analysis.duration / 4)
         ifo.set_strain_data_from_gwpy_timeseries(series[first:last])
     return type(detectors)(list(detectors))  # checks that they share their times
 
@@ -41,7 +39,7 @@ def _read(path: PathLike, channel: str | None) -> Any:
     try:
         from gwpy.timeseries import TimeSeries
     except ImportError:
-        raise ValueError("Strain files need gwpy: `pip install 'bilby_roq_pv2[events]'`.") from None
+        raise ValueError("Strain files need gwpy: `pip install gwpy`.") from None
     try:
         if channel is None:
             return TimeSeries.read(str(path), format="hdf5.gwosc")

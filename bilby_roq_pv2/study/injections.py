@@ -10,7 +10,7 @@ from bilby.core.prior import Constraint
 from bilby.gw import conversion
 
 from bilby_roq_pv2.adapter.prior_domain import draw_priors
-from bilby_roq_pv2.study.analysis import TURN, Analysis, seed_for, signal_length
+from bilby_roq_pv2.study.analysis import HALF_WINDOW, TURN, Analysis, seed_for, signal_length
 from bilby_roq_pv2.study.injection_file import Entry, read_injection_file
 from bilby_roq_pv2.study.settings import PathLike
 from bilby_roq_pv2.waveform.spectrum import SourceParameters
@@ -126,7 +126,10 @@ class _Source:
                     "only aligned spins."
                 )
         self.check_length(parameters, entry.place)
-        trigger = self.analysis.trigger(parameters["geocent_time"])
+        # Anywhere in its window, like a draw from the prior: always in the middle would be a bias.
+        rng = np.random.default_rng(seed_for(self.analysis.settings.seed, number, "trigger"))
+        offset = rng.uniform(-HALF_WINDOW, HALF_WINDOW)
+        trigger = self.analysis.trigger(parameters[self.time_name] + offset)
         return Injection(number, entry.label, parameters, trigger)
 
     def _check_physics(self, values: Mapping[str, float], place: str) -> None:

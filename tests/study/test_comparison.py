@@ -10,7 +10,7 @@ import pytest
 from support import data_folder
 
 from bilby_roq_pv2.cli import main
-from bilby_roq_pv2.study import Settings, compare_results
+from bilby_roq_pv2.study import Settings, compare_results, comparison
 from bilby_roq_pv2.study.analysis import Analysis
 from bilby_roq_pv2.study.event import read_event
 
@@ -79,6 +79,34 @@ def test_against_a_run_of_bilbys_own_likelihood(tmp_path):
     assert abs(ours.log_evidence - full.log_evidence) < 4 * 2**0.5 * ours.log_evidence_err
     masses = ours.posterior["chirp_mass"], full.posterior["chirp_mass"]
     assert abs(masses[0].mean() - masses[1].mean()) < 0.6 * masses[1].std()
+
+
+@pytest.mark.slow
+def test_reweighting_to_another_waveform(tmp_path):
+    prior = prior_with(tmp_path, ["mass_ratio = 0.95", "theta_jn = 0.3", "a_1 = 0.1", "a_2 = 0.1"])
+    line = f"{QUICK} --prior-file {prior} --nlive 70 --naccept 3 --waveform IMRPhenomXPHM"
+    assert run(line, tmp_path) == 0
+    table = pd.read_csv(tmp_path / "compare.csv", index_col=0)
+    assert "chirp_mass" in table.index and "geocent_time" not in table.index
+    result = bilby.core.result.read_in_result(str(tmp_path / "reference_result.hdf5"))
+    assert set(result.posterior["waveform_approximant"]) == {"IMRPhenomXPHM"}
+    assert result.meta_data["reweighting"]["efficiency"] > 0.5
+
+
+def test_a_resumed_comparison_keeps_its_sampler_options(tmp_path, monkeypatch, capsys):
+    def interrupt(*arguments, **options):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(comparison, "reweight", interrupt)
+    line = f"{QUICK} --prior-file {PRIOR} --nlive 20"
+    assert run(f"{line} --naccept 3", tmp_path) == 130
+    assert run(f"{line} --naccept 4", tmp_path) == 2
+    assert (
+        'interrupted comparison with the sampler options {"naccept": 3' in capsys.readouterr().err
+    )
+    monkeypatch.undo()
+    assert run(f"{line} --naccept 3 --waveform IMRPhenomXPHM", tmp_path) == 1
+    assert capsys.readouterr().err.count("Resuming from iteration") == 3
 
 
 def test_too_few_effective_samples_show_no_posterior(tmp_path):

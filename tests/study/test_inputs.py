@@ -140,7 +140,23 @@ def test_bilby_pipes_own_files(tmp_path):
     assert text == table
     assert text[0].parameters["psi"] == pytest.approx(4.598893165588379 - np.pi)
     assert text[0].parameters["chirp_mass"] == pytest.approx(30 / 2**0.2)
-    assert [(one.parameters["mass_2"], one.trigger) for one in pair] == [(45, 0), (45, 0)]
+    assert [one.parameters["mass_2"] for one in pair] == [45, 45]
+
+
+def test_a_files_injections_lie_anywhere_in_their_time_window(tmp_path, analysis):
+    pd.DataFrame([ROW] * 20).to_csv(tmp_path / "same.csv")
+    found = read_injections(analysis, tmp_path / "same.csv", slice(None))
+    offsets = [one.parameters["H1_time"] - one.trigger for one in found]
+    assert -0.1 < min(offsets) < -0.05 and 0.05 < max(offsets) < 0.1
+
+
+def test_real_data_leave_room_for_the_taper(tmp_path, messages):
+    path = prior_with(tmp_path, chirp_mass="Uniform(minimum=12.3, maximum=45)")
+    assert Analysis.prepare(path, Settings(detectors=["H1"])).duration == 4
+    assert Analysis.prepare(path, Settings(detectors=["H1"]), is_real=True).duration == 8
+    assert not messages
+    Analysis.prepare(path, Settings(detectors=["H1"], duration=4), is_real=True)
+    assert "cuts off its start" in messages[0]
 
 
 @pytest.mark.parametrize(
