@@ -78,7 +78,7 @@ def test_an_injection_at_snr_30(case):
 
 @pytest.mark.parametrize(("name", "prior", "snr"), [("GW150914", "4s", 23), ("GW151226", "8s", 10)])
 def test_a_real_event(name, prior, snr):
-    example = runpy.run_path(Path(__file__).parents[1] / "examples" / "real_events.py")
+    example = runpy.run_path(str(Path(__file__).parents[1] / "examples" / "real_events.py"))
     ifos, event = example["load_data"](name, data_folder()), example["EVENTS"][name]
     priors = make_priors(prior, event.trigger)
     ours = PrecessingROQLikelihood(ifos, make_generator(ifos), priors=priors)
