@@ -23,6 +23,7 @@ CERTIFIED_SNR = 30.0
 _DRAWS = 3000
 _NEAR_PEAK = 4
 _FROM_PRIOR = 8
+_CALIBRATION_DRAWS = 24  # the data hardly constrain it, and its error varies much between draws
 _FAINTEST_SNR = 15.0  # prior draws are made at least this loud, or they could show no error
 _BROKEN = 100  # times the tolerance
 _MUCH_FALLBACK = 0.05
@@ -85,7 +86,11 @@ def _injection(interferometers: Any, draws: Samples) -> Samples:
 def _check_points(evaluator: Evaluator, draws: Samples) -> tuple[Samples, float]:
     """Points near the best fit, and prior draws from each patch and from the fallback."""
     fits = climb(draws, lambda samples: _matched_snr(evaluator, samples), seed=0)
-    fits = take(fits, np.arange(_NEAR_PEAK) ** 2 * 3)
+    calibration = draws.keys() & evaluator.problem.calibration_names
+    count = _NEAR_PEAK + _CALIBRATION_DRAWS * bool(calibration)
+    fits = take(fits, np.resize(np.arange(_NEAR_PEAK) ** 2 * 3, count))
+    for name in calibration:
+        fits[name][_NEAR_PEAK:] = draws[name][:_CALIBRATION_DRAWS]
     snrs = np.maximum(_matched_snr(evaluator, fits), 1.0)
     _, h_inner_h, patches = _products(evaluator, draws)
     usable = np.flatnonzero(h_inner_h != 0)
@@ -132,7 +137,8 @@ def check_at_start(
     plain = evaluator.without_conversion()
     ours, full, _ = _compare(plain, reference, points)
     ratio, error = _excess(ours, full)
-    if ratio > 1:
+    # The worst of a few dozen calibration draws is about half the worst that a run will meet.
+    if ratio > (0.5 if evaluator.problem.calibration_names else 1):
         _report(plain, reference, points, snr, ratio, error)
     near_peak = float(np.abs(ours - full)[:_NEAR_PEAK].max())
     logger.info(
@@ -169,7 +175,7 @@ def _report(
             "scale factor, or for narrower priors. Check its files, or use basis=None."
         )
     if calibration and bare_ratio <= 1:
-        cause = "The calibration model is rougher than the basis allows: use fewer spline nodes"
+        cause = "The calibration model is rougher than the basis allows for: use fewer spline nodes"
     elif snr > CERTIFIED_SNR:
         cause = f"The SNR is {snr:.0f}, and errors grow as its square: build a tighter basis"
     else:
