@@ -10,7 +10,7 @@ import pytest
 
 from bilby_roq_pv2.basis.recipe import Patch
 from bilby_roq_pv2.builder import Settings, noise
-from bilby_roq_pv2.builder.confirm import confirm
+from bilby_roq_pv2.builder.confirm import band_sums, confirm, uniform_grid
 from bilby_roq_pv2.builder.draws import PSI, SPIN_1, SPIN_2, THETA, Region
 from bilby_roq_pv2.builder.errors import LINEAR, LOG_LIKELIHOOD, QUADRATIC, errors_from
 from bilby_roq_pv2.builder.greedy import Span, TrainingSpace, greedy_rows
@@ -91,6 +91,14 @@ def test_the_adaptive_grid_tracks_the_uniform_one_and_lal(trial, cube):
     ]
     assert np.median(ratios, axis=0) == pytest.approx(1, abs=0.2)
     assert ratios.min() > 0.4
+
+
+def test_a_waveform_that_ends_one_bin_into_a_block_is_judged(trial, cube):
+    point = REGION.points(cube[:1])
+    end = uniform_grid(REGION).frequencies[1024:1026].mean()
+    point[:, 0] *= get_model().end_frequency(point) / end
+    ours, lal = band_sums(trial, point, 1, 0)["sums"][0]
+    np.testing.assert_allclose(lal, ours, rtol=1e-8)
 
 
 def test_a_vanishing_polarisation_has_no_error(trial, cube):
