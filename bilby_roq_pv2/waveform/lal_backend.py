@@ -19,9 +19,10 @@ def _sequence(frequencies: ArrayLike, mass: float) -> tuple[Any, NDArray[np.intp
     distinct = distinct[distinct <= CUTOFF / (mass * lal.MTSUN_SI)]
     if not len(distinct):
         return None, np.zeros_like(places)
-    vector = lal.CreateREAL8Vector(len(distinct))
-    vector.data = distinct
-    return vector, np.minimum(places, len(distinct))
+    # LAL refuses a single frequency, so a lower one always goes first.
+    vector = lal.CreateREAL8Vector(len(distinct) + 1)
+    vector.data = np.concatenate([distinct[:1] / 2, distinct])
+    return vector, np.minimum(places, len(distinct)) + 1
 
 
 def _spread(series: Any, places: NDArray[np.intp]) -> NDArray[np.complex128]:

@@ -132,3 +132,10 @@ def test_arrival_time_is_the_slope_of_lals_phase():
     slope = -np.angle(strain[1] / strain[0]) / (2 * np.pi * np.diff(frequencies)[0])
     earliest, latest = get_model().arrival_times(POINTS[1:], frequencies[:1])
     assert earliest[0, 0] == latest[0, 0] == pytest.approx(slope, rel=1e-4)
+
+
+def test_a_single_frequency_below_the_cutoff():
+    frequencies = [100.0, 5000.0]
+    theirs = get_model(backend="lal").strain(POINTS[:1], frequencies)
+    assert theirs[0, 1] == 0
+    assert difference(get_model().strain(POINTS[:1], frequencies), theirs) < 1e-9
