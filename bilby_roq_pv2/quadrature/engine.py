@@ -227,7 +227,7 @@ class Engine:
         # A call that finds no binary leaves the last call's findings in its context.
         failed = np.isnan(found.log_likelihood)
         found.outcomes[failed] = (-1, np.nan, np.nan, 0)
-        found.responses[failed] = (np.nan,) * len(RESPONSE)
+        found.responses[failed] = np.nan
         return found
 
     def _in_threads(
