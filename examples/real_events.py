@@ -65,7 +65,10 @@ def load_data(name: str, folder: Path | None) -> bilby.gw.detector.Interferomete
             strain = TimeSeries.read(path, format="hdf5.gwosc")
         ifo.strain_data.roll_off, ifo.maximum_frequency = 1.0, 1023.75
         segment = strain.crop(event.start, event.start + event.duration)
-        ifo.set_strain_data_from_gwpy_timeseries(segment)
+        rate = segment.sample_rate.value
+        ifo.strain_data.set_from_time_domain_strain(
+            segment.value, rate, event.duration, event.start
+        )
         curve = folder and next(folder.rglob(f"{name}_{ifo.name}_ASD.txt"), None)
         if curve:
             noise = bilby.gw.detector.PowerSpectralDensity(asd_file=str(curve))

@@ -30,7 +30,10 @@ def read_event(
         if rate < 2 * ifo.maximum_frequency:
             raise ValueError(f"{path} ends at {rate / 2:g} Hz. Lower the maximum frequency.")
         ifo.strain_data.roll_off = min(ROLL_OFF, analysis.duration / 4)
-        ifo.set_strain_data_from_gwpy_timeseries(series[first:last])
+        part = series[first:last]
+        ifo.strain_data.set_from_time_domain_strain(
+            part.value, rate, len(part) / rate, part.t0.value
+        )
     return type(detectors)(list(detectors))  # checks that they share their times
 
 
