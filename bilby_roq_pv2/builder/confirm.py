@@ -61,14 +61,11 @@ def band_sums(trial: Trial, points: Array, with_lal: int, start: int) -> Arrays:
     linear = _coefficients(region, patch.linear, points, quadratic=False)
     quadratic = _coefficients(region, patch.quadratic, points, quadratic=True)
     judged, rows = points[:with_lal], np.r_[: len(points), :with_lal]
-    # LAL refuses a lone frequency, which is all that a block may have before a waveform ends.
-    padding = region.minimum_frequency * np.array([0.5, 1.0])
     sums = []
     for first in range(start, min(start + _BINS_PER_TASK, len(grid.widths)), _BLOCK):
         frequencies, widths = (x[first : first + _BLOCK] for x in (grid.frequencies, grid.widths))
         weights = (noise.inverse_psds(frequencies, region.minimum_frequency, top) * widths).T
-        by_lal = judge.strain(judged, np.r_[padding, frequencies])[:, len(padding) :]
-        strain = np.r_[model.strain(points, frequencies), by_lal]
+        strain = np.r_[model.strain(points, frequencies), judge.strain(judged, frequencies)]
         of_strain = linear @ model.strain(patch.linear.points, frequencies)
         of_power = quadratic @ power_of(model.strain(patch.quadratic.points, frequencies))
         sums.append(integrals(strain, of_strain[rows], of_power[rows], weights))
