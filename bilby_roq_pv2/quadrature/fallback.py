@@ -10,14 +10,13 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from bilby_roq_pv2.domain import Domain
 from bilby_roq_pv2.jit import inline, routine
 from bilby_roq_pv2.quadrature.data import DetectorData, common_band, stacked
 from bilby_roq_pv2.quadrature.envelope import corner_points
 from bilby_roq_pv2.quadrature.memory import Arena, aligned, doubles, records
-from bilby_roq_pv2.quadrature.multiband import make_plan
+from bilby_roq_pv2.quadrature.multiband import make_plan, with_margin
 from bilby_roq_pv2.quadrature.records import BAND
 from bilby_roq_pv2.quadrature.spreading import finish_series
 from bilby_roq_pv2.quadrature.sums import add_direct, detectors_of
@@ -43,12 +42,7 @@ class Fallback:
 
     def __init__(self, detectors: Sequence[DetectorData], domain: Domain, grid: TimeGrid) -> None:
         points = corner_points(domain)
-
-        def arrival_times(frequencies: NDArray[np.float64]) -> tuple[Any, Any]:
-            earliest, latest = get_model().arrival_times(points, frequencies)
-            margin = (_DURATION_MARGIN - 1) * np.abs(earliest)
-            return earliest - margin, latest + margin
-
+        arrival_times = with_margin(get_model(), points, _DURATION_MARGIN)
         self._arena = Arena()
         window = grid.half_rows / grid.rate
         plan = make_plan(detectors[0].spacing, common_band(detectors), arrival_times, window)

@@ -16,6 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bilby_roq_pv2.waveform.lanes import LANES
+from bilby_roq_pv2.waveform.model import WaveformModel
 
 #: Lattice points that the interpolation uses on each side.
 REACH = 8
@@ -96,6 +97,17 @@ def _interpolation_taps(stride: int) -> NDArray[np.float64]:
     gram = np.sinc((points[:, None] - points) / _OVERSAMPLING)
     targets = np.sinc((points[:, None] - np.arange(stride) / stride) / _OVERSAMPLING)
     return np.linalg.solve(gram, targets).T
+
+
+def with_margin(model: WaveformModel, points: NDArray[Any], factor: float) -> ArrivalTimes:
+    """The points' arrival times, widened on both sides for signals ``factor`` times as long."""
+
+    def arrival_times(frequencies: NDArray[np.float64]) -> tuple[Any, Any]:
+        earliest, latest = model.arrival_times(points, frequencies)
+        margin = (factor - 1) * np.abs(earliest)
+        return earliest - margin, latest + margin
+
+    return arrival_times
 
 
 def make_plan(

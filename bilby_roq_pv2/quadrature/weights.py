@@ -18,7 +18,7 @@ from bilby_roq_pv2.domain import Domain
 from bilby_roq_pv2.quadrature.data import DetectorData, common_band, stacked
 from bilby_roq_pv2.quadrature.envelope import signal_power
 from bilby_roq_pv2.quadrature.memory import aligned_zeros
-from bilby_roq_pv2.quadrature.multiband import make_plan
+from bilby_roq_pv2.quadrature.multiband import make_plan, with_margin
 from bilby_roq_pv2.quadrature.time_grid import Spreader, TimeGrid, sufficient_rate
 from bilby_roq_pv2.waveform.frequencies import block_count
 from bilby_roq_pv2.waveform.lanes import LANES
@@ -135,12 +135,7 @@ def _compressed(
 ) -> tuple[NDArray[np.float64], NDArray[np.complex128], NDArray[np.float64]]:
     """Increasing frequencies, and each detector's data and inverse noise on them."""
     points = np.concatenate([patch.linear.points for patch in basis.patches])
-
-    def arrival_times(frequencies: NDArray[np.float64]) -> tuple[Any, Any]:
-        earliest, latest = model.arrival_times(points, frequencies)
-        margin = (_DURATION_MARGIN - 1) * np.abs(earliest)
-        return earliest - margin, latest + margin
-
+    arrival_times = with_margin(model, points, _DURATION_MARGIN)
     top = min(patch.maximum_frequency for patch in basis.patches)
     spacing = detectors[0].spacing
     plan = make_plan(spacing, common_band(detectors), arrival_times, grid.half_width, top)
