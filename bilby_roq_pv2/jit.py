@@ -20,6 +20,7 @@ import llvmlite.binding
 import numba
 import numpy as np
 from numba.core.codegen import get_host_cpu_features
+from numba.core.registry import CPUDispatcher
 from numba.extending import intrinsic
 
 from bilby_roq_pv2.files import cache_folder
@@ -35,17 +36,28 @@ _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
 _NO_WRAPPERS: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
 
-def inline(function: Function) -> Function:
-    """Compile a helper that only other kernels call, and that is merged into them.
+class _Helper(CPUDispatcher):
+    """Machine code with no entry for Python, which saves compile time. Python runs the source."""
 
-    It has no entry for Python, which must call its ``py_func``.
-    """
-    return cast(Function, numba.njit(forceinline=True, **_OPTIONS, **_NO_WRAPPERS)(function))
+    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
+        return self.py_func(*arguments, **keywords)
+
+
+def _helper(function: Function, **options: Any) -> Function:
+    dispatcher = numba.njit(**options, **_OPTIONS, **_NO_WRAPPERS)(function)
+    if isinstance(dispatcher, CPUDispatcher):  # not under NUMBA_DISABLE_JIT
+        dispatcher.__class__ = _Helper  # numba's own call would jump to the missing entry
+    return cast(Function, dispatcher)
+
+
+def inline(function: Function) -> Function:
+    """Compile a helper that kernels call, and that is merged into them."""
+    return _helper(function, forceinline=True)
 
 
 def routine(function: Function) -> Function:
-    """Compile a helper that only other kernels call, and that is too long to merge into each."""
-    return cast(Function, numba.njit(**_OPTIONS, **_NO_WRAPPERS)(function))
+    """Compile a helper that kernels call, and that is too long to merge into each."""
+    return _helper(function)
 
 
 def kernel(function: Function) -> Function:

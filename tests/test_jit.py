@@ -1,10 +1,12 @@
 import subprocess
 import sys
 
+import numba
+import pytest
 from support import make_data, make_generator, make_priors
 
 from bilby_roq_pv2 import PrecessingROQLikelihood
-from bilby_roq_pv2.jit import source_stamp
+from bilby_roq_pv2.jit import inline, routine, source_stamp
 
 
 def test_an_edit_to_any_module_or_table_that_a_kernel_uses_changes_its_stamp(tmp_path):
@@ -22,6 +24,13 @@ def test_an_edit_to_any_module_or_table_that_a_kernel_uses_changes_its_stamp(tmp
         before = source_stamp(tmp_path / "top.py", tmp_path)
         (tmp_path / name).write_text(text + "# edited\n")
         assert (source_stamp(tmp_path / "top.py", tmp_path) == before) == ("unused" in name)
+
+
+@pytest.mark.parametrize("decorator", [inline, routine])
+def test_a_helper_can_be_called_from_python_as_well_as_from_a_kernel(decorator):
+    double = decorator(lambda x: 2 * x)
+    assert numba.njit(lambda x: double(x) + 1)(3.0) == 7.0
+    assert double(3.0) == 6.0
 
 
 SECOND_PROCESS = """

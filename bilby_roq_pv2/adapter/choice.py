@@ -26,14 +26,14 @@ from bilby_roq_pv2.adapter.prior_domain import (
     physical,
     survey_priors,
 )
-from bilby_roq_pv2.adapter.roq_arguments import basis_from_roq_arguments, checked_scale_factor
+from bilby_roq_pv2.adapter.roq_arguments import checked_scale_factor
 from bilby_roq_pv2.basis import atlas
 from bilby_roq_pv2.basis.foreign.read import read_basis
 from bilby_roq_pv2.basis.recipe import Basis
 from bilby_roq_pv2.domain import Domain
 from bilby_roq_pv2.log import logger
 
-__all__ = ["Choice", "basis_from_roq_arguments", "choose_basis"]
+__all__ = ["Choice", "choose_basis"]
 
 _FAIR_DRAWS = 4096
 _SPREAD_DRAWS = 1024

@@ -168,7 +168,7 @@ class PlainSums:
             return (curves * strain).astype(np.complex64) @ as_complex(rows, len(strain)).T
         grid = self._problem.weights.time_grid
         row, offset = divmod(response["arrival"] * grid.rate + grid.half_rows, 1)
-        stencil = spline_weights.py_func(offset)  # type: ignore[attr-defined]
+        stencil = spline_weights(offset)
         return curves @ (
             stencil @ as_complex(rows[int(row) - 1 : int(row) + 3], len(strain)) * strain
         )

@@ -7,7 +7,7 @@ import h5py
 import numpy as np
 import pytest
 
-from bilby_roq_pv2.adapter.choice import basis_from_roq_arguments
+from bilby_roq_pv2.adapter.roq_arguments import basis_from_roq_arguments
 from bilby_roq_pv2.basis.foreign.read import read_basis
 from bilby_roq_pv2.domain import Domain
 
