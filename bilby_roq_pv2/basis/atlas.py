@@ -7,7 +7,6 @@ any other frequency works too.
 
 import dataclasses
 import functools
-import importlib.resources
 import os
 import re
 from pathlib import Path
@@ -28,7 +27,11 @@ def names(primed: bool = False) -> tuple[str, ...]:
 
 def folder() -> Path:
     """Where the shipped files are, in a checkout or an installed wheel."""
-    return Path(str(importlib.resources.files("bilby_roq_pv2.basis_data")))
+    # Not by import: Python started in a checkout takes its code, whatever is installed, and there
+    # the folder is beside the package.
+    package = Path(__file__).parents[1]
+    inside = package / "basis_data"
+    return inside if inside.is_dir() else package.with_name("basis_data")
 
 
 def load(name_or_path: str | os.PathLike[str]) -> Basis:

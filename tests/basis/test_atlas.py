@@ -3,6 +3,9 @@
 import importlib.util
 import math
 import re
+import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import lalsimulation
@@ -178,3 +181,15 @@ def test_lnl_holds_between_bins_on_notched_bands_and_with_splines(
 @each_name
 def test_fresh_draws_agree_with_the_certificate(name):
     assert validate_basis(Basis.load(name), 100_000, seed=7, progress=False).certificate["passed"]
+
+
+@pytest.mark.parametrize("place", ["basis_data", "bilby_roq_pv2/basis_data"])
+def test_a_checkout_and_a_wheel_each_find_their_own_bases(tmp_path, place):
+    """After `pip install .`, Python started in the checkout imports the checkout's code."""
+    code = shutil.ignore_patterns("__pycache__", "basis_data")
+    shutil.copytree(Path(atlas.__file__).parents[1], tmp_path / "bilby_roq_pv2", ignore=code)
+    shutil.copytree(atlas.folder(), tmp_path / place)
+    script = "from bilby_roq_pv2.basis import atlas; print(atlas.folder(), atlas.load('4s').hash)"
+    command = [sys.executable, "-c", script]
+    printed = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
+    assert printed.stdout.split() == [str(tmp_path / place), atlas.load("4s").hash]
