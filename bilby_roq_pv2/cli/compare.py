@@ -86,7 +86,7 @@ def _check(arguments: argparse.Namespace) -> None:
 def _likelihood(arguments: argparse.Namespace, settings: Any) -> tuple[Any, Any]:
     """And the injection's parameters. Injection N has the data that it has in a campaign."""
     from bilby_roq_pv2.study import injections
-    from bilby_roq_pv2.study.analysis import Analysis
+    from bilby_roq_pv2.study.analysis import Analysis, in_sampled_frame
     from bilby_roq_pv2.study.event import read_event
 
     analysis = Analysis.prepare(arguments.prior_file, settings, is_real=bool(arguments.strain))
@@ -102,4 +102,5 @@ def _likelihood(arguments: argparse.Namespace, settings: Any) -> tuple[Any, Any]
     else:
         (injection,) = injections.draw_injections(analysis, [number])
     detectors = analysis.simulate(injection.signal, injection.trigger, number)
-    return analysis.likelihood(detectors, injection.trigger), injection.parameters
+    likelihood = analysis.likelihood(detectors, injection.trigger)
+    return likelihood, in_sampled_frame(injection.parameters, likelihood)

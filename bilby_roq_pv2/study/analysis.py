@@ -16,8 +16,9 @@ from bilby.core.prior import Constraint, Cosine, Sine, Uniform
 from bilby.gw.detector import InterferometerList, PowerSpectralDensity
 from bilby.gw.prior import BBHPriorDict
 
+from bilby_roq_pv2._version import __version__
 from bilby_roq_pv2.adapter.marginals import fix_marginalised
-from bilby_roq_pv2.adapter.prior_domain import component_masses, survey_priors
+from bilby_roq_pv2.adapter.prior_domain import component_masses, draw_priors, survey_priors
 from bilby_roq_pv2.adapter.prior_file import read_prior_file
 from bilby_roq_pv2.likelihood import PrecessingROQLikelihood
 from bilby_roq_pv2.log import logger
@@ -57,6 +58,7 @@ class Analysis:
     curves: Mapping[str, Curve]
     duration: float
     time_name: str
+    version: str = __version__
 
     @classmethod
     def prepare(
@@ -76,7 +78,18 @@ class Analysis:
         curves = {one: curve_of(one, settings, duration) for one in settings.detectors}
         analysis = cls(settings, name, priors, curves, duration, time_name)
         analysis._check_times()
+        analysis._check_constraints()
         return analysis
+
+    def _check_constraints(self) -> None:
+        """bilby passes over a constraint on anything that its conversion does not give."""
+        given = self.priors.conversion_function(dict(draw_priors(self.priors, 1, 0)))
+        for name, prior in self.priors.items():
+            if isinstance(prior, Constraint) and name not in given:
+                raise ValueError(
+                    f"{self.prior_file}: bilby would ignore the constraint on {name}. Remove it, "
+                    "or constrain the detector-frame masses instead."
+                )
 
     def _check_times(self) -> None:
         if not (self.duration * self.sampling_frequency).is_integer():
@@ -168,7 +181,7 @@ class Analysis:
             priors["zenith"] = Sine(name="zenith")
             frame = InterferometerList(detectors[:2])
         distance = priors.get("luminosity_distance")
-        has_source_frame = any(name.endswith("_source") for name in self.free_names())
+        has_source_frame = any(name.endswith("_source") for name in priors)
         return PrecessingROQLikelihood(
             detectors,
             self.generator(detectors),
@@ -179,7 +192,7 @@ class Analysis:
                 or distance.is_fixed
                 or has_source_frame
             ),
-            phase_marginalization=_is_whole(priors.get("phase"), Uniform, TURN),
+            phase_marginalization=_is_turn(priors.get("phase")),
             reference_frame=frame,
             time_reference=self.time_name.removesuffix("_time"),
             basis=self.settings.basis,
@@ -220,9 +233,31 @@ def _is_whole(prior: Any, kind: Any, width: float) -> bool:
     return type(prior) is kind and math.isclose(prior.maximum - prior.minimum, width, rel_tol=1e-9)
 
 
+def _is_turn(prior: Any) -> bool:
+    """From 0, as bilby gives back a phase or a right ascension that it did not sample."""
+    return _is_whole(prior, Uniform, TURN) and prior.minimum == 0
+
+
 def _is_isotropic(priors: Any) -> bool:
-    ra, dec = priors.get("ra"), priors.get("dec")
-    return _is_whole(ra, Uniform, TURN) and ra.minimum == 0 and _is_whole(dec, Cosine, math.pi)
+    return _is_turn(priors.get("ra")) and _is_whole(priors.get("dec"), Cosine, math.pi)
+
+
+def in_sampled_frame(parameters: Mapping[str, float], likelihood: Any) -> dict[str, float]:
+    """With the zenith and azimuth, if the likelihood has them. bilby converts only from them."""
+    if likelihood.reference_frame == "sky":
+        return dict(parameters)
+
+    def direction(sky: Mapping[str, float]) -> Any:
+        ra, dec = sky["ra"], sky["dec"]
+        return np.array([np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)])
+
+    def along(zenith: float, azimuth: float) -> float:
+        axis = {**parameters, "zenith": zenith, "azimuth": azimuth}
+        return float(direction(likelihood.get_sky_frame_parameters(axis)) @ direction(parameters))
+
+    x, y, z = along(TURN / 4, 0), along(TURN / 4, TURN / 4), along(0, 0)
+    angles = {"zenith": math.atan2(math.hypot(x, y), z), "azimuth": math.atan2(y, x) % TURN}
+    return {**parameters, **angles}
 
 
 def run_sampler(likelihood: Any, priors: Any, folder: PathLike, label: str, **options: Any) -> Any:

@@ -9,6 +9,7 @@ from matplotlib import style
 
 from bilby_roq_pv2._version import __version__
 from bilby_roq_pv2.files import atomic_path
+from bilby_roq_pv2.log import logger
 from bilby_roq_pv2.page import Page, new_figure
 from bilby_roq_pv2.study.analysis import Analysis
 from bilby_roq_pv2.study.folder import PAGE, PLOT, TABLE
@@ -52,7 +53,13 @@ def write(
         levels = {name: done[f"{name}_level"].to_numpy() for name in analysis.free_names()}
         table.attrs["p_values"] = p_values(levels)
         _summary(page, done, records, table.attrs["p_values"]["combined"])
-        figure = _pp_section(page, levels, table.attrs["p_values"], injection_file, analysis)
+        caveats = {
+            "zero noise": analysis.settings.zero_noise,
+            "injections from a file": injection_file is not None,
+            f"{len(table) - len(done)} failed and left out": len(done) < len(table),
+        }
+        caveat = "; ".join(text for text, applies in caveats.items() if applies)
+        figure = _pp_section(page, levels, table.attrs["p_values"]["combined"], caveat)
         with atomic_path(folder / PLOT, overwrite=True) as temporary:
             figure.savefig(temporary, dpi=110)
         _accuracy_section(page, done, analysis.settings.check_samples)
@@ -77,19 +84,16 @@ def _summary(page: Page, done: pd.DataFrame, records: Mapping[int, Any], combine
         page.paragraph(f"{warned} injections gave warnings: see the list below.", warning=True)
 
 
-def _pp_section(
-    page: Page,
-    levels: Mapping[str, Any],
-    found: Mapping[str, float],
-    injection_file: PathLike | None,
-    analysis: Analysis,
-) -> Any:
+def _pp_section(page: Page, levels: Mapping[str, Any], combined: float, caveat: str) -> Any:
     page.heading("P-P test")
-    if analysis.settings.zero_noise:
-        page.paragraph("Without noise the curves need not follow the diagonal.", warning=True)
-    if injection_file is not None:
-        page.paragraph("The test holds only if the file's rows were drawn from this prior.", True)
-    if found["combined"] < _SIGNIFICANCE and not analysis.settings.zero_noise:
+    if caveat:
+        text = (
+            "A P-P test needs all of a set of draws from the prior, in noise, so its p-values may "
+            f"mean nothing here ({caveat})."
+        )
+        page.paragraph(text, warning=True)
+        logger.warning(text)
+    elif combined < _SIGNIFICANCE:
         page.paragraph(
             f"The test fails: the combined p-value is below {_SIGNIFICANCE}. The usual cause is a "
             "sampler that has not converged: raise nlive and naccept.",
@@ -97,7 +101,7 @@ def _pp_section(
         )
     if len(next(iter(levels.values()))) < _FEW:
         page.paragraph("So few injections can show only a gross fault. A hundred is usual.")
-    figure = pp_figure(levels)
+    figure = pp_figure(levels, caveat)
     page.figure(
         figure,
         "Right posteriors follow the diagonal. The grey bands hold 68, 95 and 99.7% of such curves "

@@ -18,6 +18,7 @@ from typing import Any
 import bilby
 import numpy as np
 import pandas as pd
+from bilby.core.sampler.base_sampler import ResumeError
 from scipy.special import softmax
 
 from bilby_roq_pv2.files import atomic_path, refuse_existing
@@ -88,13 +89,19 @@ def compare(
         require_waveform(likelihood, waveform)
     options = {"nlive": Settings.nlive, "naccept": Settings.naccept, **(sampler_options or {})}
     options["npool"], seconds = workers or available_cores(), {}
-
-    _claim_checkpoints(folder / _CHECKPOINTS, options)
+    checkpoints = folder / _CHECKPOINTS
+    _claim_checkpoints(checkpoints, options)
 
     def run(sampled: Any, name: str, index: int) -> Any:
         logger.info(f"Sampling: {name}.")
         own = seed_for(seed, index, "sampler")
-        result = run_sampler(sampled, priors, folder / _CHECKPOINTS, f"{own}", seed=own, **options)
+        try:
+            result = run_sampler(sampled, priors, checkpoints, f"{own}", seed=own, **options)
+        except ResumeError as error:
+            raise ValueError(
+                f"{checkpoints} holds an interrupted comparison that cannot be resumed with these "
+                "data and priors. Delete that folder, or use another outdir."
+            ) from error
         result.label, seconds[name] = name, float(result.sampling_time)
         result.injection_parameters = injection_parameters and dict(injection_parameters)
         return result
@@ -127,7 +134,7 @@ def compare(
             temporary.write_bytes(result_bytes(result))
     notes = report.Notes(label, len(pairs), waveform, injection_parameters)
     report.write(folder, found, sides, notes)
-    shutil.rmtree(folder / _CHECKPOINTS, ignore_errors=True)
+    shutil.rmtree(checkpoints, ignore_errors=True)
     return found
 
 

@@ -1,10 +1,11 @@
 """Detectors with real strain, read from files by gwpy."""
 
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from bilby_roq_pv2.study.analysis import ROLL_OFF, Analysis
+from bilby_roq_pv2.study.analysis import HALF_WINDOW, ROLL_OFF, Analysis
 from bilby_roq_pv2.study.settings import PathLike
 
 
@@ -12,6 +13,12 @@ def read_event(
     analysis: Analysis, files: Mapping[str, PathLike], channels: Mapping[str, str], trigger: float
 ) -> Any:
     """The segment around ``trigger`` (GPS seconds). A file with no channel is one of GWOSC's."""
+    times = analysis.priors_at(trigger)[analysis.time_name]
+    if not times.minimum - HALF_WINDOW <= trigger <= times.maximum + HALF_WINDOW:
+        raise ValueError(
+            f"{analysis.prior_file}: {analysis.time_name} runs from {times.minimum:.2f} to "
+            f"{times.maximum:.2f}, but the trigger is at {trigger:.2f}. Correct or remove it."
+        )
     detectors = analysis.detectors()
     for ifo in detectors:
         if ifo.name not in {**analysis.settings.psd_files, **analysis.settings.asd_files}:
@@ -19,6 +26,8 @@ def read_event(
     for ifo in detectors:
         path = files[ifo.name]
         series = _read(path, channels.get(ifo.name))
+        if (site := re.match(r"([A-Z]\d):", series.name or "")) and site[1] != ifo.name:
+            raise ValueError(f"{path} holds {series.name}, but was given for {ifo.name}.")
         rate, (start, end) = series.sample_rate.value, series.span
         first = round((analysis.start_time(trigger) - start) * rate)
         last = first + round(analysis.duration * rate)

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from bilby_roq_pv2.log import logger
 from bilby_roq_pv2.study.settings import PathLike
 from bilby_roq_pv2.study.text_table import Row, is_comment, read_text, split_rows, to_numbers
 
@@ -13,8 +14,10 @@ _PARAMETER = re.compile(
     r"(chirp_mass|total_mass|mass_[12])(_source)?|(symmetric_)?mass_ratio|redshift"
     r"|(luminosity|comoving)_distance|(a|tilt|cos_tilt|chi|lambda)_[12]|chi_[12]_in_plane"
     r"|phi_(12|jl)|(cos_)?theta_jn|psi|phase|ra|dec|geocent_time|eccentricity|lambda_tilde"
-    r"|reference_frequency"
+    r"|reference_frequency|chi_(eff|p)|spin_[12][xyz]"
 )
+_REFERENCE_FREQUENCY = re.compile(r"(f_?ref|reference_frequency)(_\(hz\))?")
+_ROUNDED_TIME = re.compile(r"\d[.,]\d{1,5}E\+09")
 _LABELS = ("label", "name")
 
 
@@ -42,11 +45,15 @@ def read_injection_file(source: PathLike) -> list[Entry]:
         for number, row in enumerate(rows)
     ]
     for place, row in zip(places, rows, strict=True):
-        if len(row.cells) > len(names):
+        if len(row.cells) > len(names) or (row.is_spaced and len(row.cells) < len(names)):
             raise ValueError(f"{place}: there are {len(row.cells)} cells for {len(names)} columns.")
     records = [dict(zip(names, row.cells, strict=False)) for row in rows]
     cells = [record.get(name, "") for record in records for name in used]
     table = to_numbers(cells, lambda i: f"{places[i // len(used)]}, {used[i % len(used)]}")
+    if ignored := [name for name in names if name and name not in (*used, *_LABELS)]:
+        logger.warning(f"{source}: these columns are ignored: {', '.join(ignored)}.")
+    if any(_ROUNDED_TIME.fullmatch(record.get("geocent_time", "")) for record in records):
+        logger.warning(f"{source}: a spreadsheet has rounded geocent_time. Save all its digits.")
     labels = [next((one[name] for name in _LABELS if name in one), "") for one in records]
     values = [dict(zip(used, row, strict=True)) for row in table.reshape(len(rows), -1).tolist()]
     return list(map(Entry, places, labels, values))
@@ -54,7 +61,8 @@ def read_injection_file(source: PathLike) -> list[Entry]:
 
 def _name(cell: str) -> str:
     """``Mass 1`` is ``mass_1``. Units are kept, so that degrees are never taken for radians."""
-    return re.sub(r"[\s-]+", "_", cell.lstrip("# ").strip()).lower()
+    name = re.sub(r"[\s-]+", "_", cell.lstrip("# ").strip()).lower()
+    return "reference_frequency" if _REFERENCE_FREQUENCY.fullmatch(name) else name
 
 
 def _is_header(cells: list[str]) -> bool:
@@ -72,11 +80,15 @@ def _text_rows(text: str, source: PathLike) -> tuple[list[str], list[Row]]:
     rows = [row for row in rows[1:] if row.cells != header]
     header = header[header[0] == "#" :]
 
-    def is_injection(cells: list[str]) -> bool:
-        has_label_first = _name(header[0]) in _LABELS and len(cells) == len(header)
-        return has_label_first or not is_comment(cells)
+    def is_injection(row: Row) -> bool:
+        is_whole = len(row.cells) == len(header)
+        if not is_comment(row.cells) or (is_whole and _name(header[0]) in _LABELS):
+            return True
+        if is_whole:
+            logger.warning(f"{source}, line {row.line} starts with #, and is left out.")
+        return False
 
-    return header, [row for row in rows if is_injection(row.cells)]
+    return header, list(filter(is_injection, rows))
 
 
 def _json_rows(text: str, source: PathLike) -> tuple[list[str], list[Row]]:

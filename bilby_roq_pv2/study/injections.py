@@ -18,6 +18,7 @@ from bilby_roq_pv2.waveform.spectrum import SourceParameters
 #: What LAL and the detectors need.
 SIGNAL_NAMES = (*SourceParameters._fields, "psi", "ra", "dec", "geocent_time")
 _TRIGGER = 1_400_000_000.0  # GPS seconds, where the prior names no time
+_LAST_TIME = 2.0**31  # GPS seconds: LAL keeps them in 32 bits
 _PERIODS = {"psi": math.pi} | dict.fromkeys(
     ("phase", "delta_phase", "ra", "phi_12", "phi_jl"), TURN
 )
@@ -114,6 +115,10 @@ class _Source:
                 values[name] = float(prior.peak)
         parameters = self.complete(values, file, "column")
         _check_agreement(entry, parameters)
+        if "psi" in priors:  # half a turn leaves the signal as it is, but not delta_phase
+            psi = self._inside("psi", parameters["psi"], entry.place)
+            signal = {name: parameters[name] for name in SIGNAL_NAMES} | {"psi": psi}
+            parameters = self.complete(signal, file, "column")
         for name in sorted(priors.keys() & parameters.keys()):
             parameters[name] = self._inside(name, parameters[name], entry.place)
         for body in "12":
@@ -140,6 +145,10 @@ class _Source:
             raise ValueError(
                 f"{place}: the spins are given at {values['reference_frequency']:g} Hz, but the "
                 f"reference frequency is {ours:g} Hz. Set it to match."
+            )
+        if abs(values.get("geocent_time", 0)) >= _LAST_TIME:
+            raise ValueError(
+                f"{place}: geocent_time is {values['geocent_time']:g}. Give GPS seconds."
             )
         for name, value in values.items():
             if ("mass" in name or name.endswith("_distance")) and value <= 0:
@@ -206,9 +215,16 @@ def _derive(signal: Mapping[str, float], reference_frequency: float) -> dict[str
 
 def _check_agreement(entry: Entry, parameters: Mapping[str, float]) -> None:
     """A table may give a quantity twice, and one of the two may have been edited since."""
-    for name, value in entry.values.items():
-        if not math.isclose(value, parameters.get(name, value), rel_tol=0.01, abs_tol=0.01):
+    given, found = dict(entry.values), dict(parameters)
+    for body in "12":
+        found[f"spin_{body}z"] = found[f"chi_{body}"]
+        x, y = f"spin_{body}x", f"spin_{body}y"
+        if x in given and y in given:
+            name = f"the length of ({x}, {y})"
+            given[name], found[name] = math.hypot(given[x], given[y]), found[f"chi_{body}_in_plane"]
+    for name, value in given.items():
+        if not math.isclose(value, found.get(name, value), rel_tol=0.01, abs_tol=0.01):
             raise ValueError(
                 f"{entry.place}: {name} is {value:g}, but the other columns make it "
-                f"{parameters[name]:g}. Correct it, or remove the column."
+                f"{found[name]:g}. Correct it, or remove the column."
             )

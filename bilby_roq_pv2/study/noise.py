@@ -12,6 +12,7 @@ from bilby_roq_pv2.study.text_table import is_comment, is_number, read_text, spl
 
 #: Every detector's best amplitude (1/√Hz) is far above this, and its best power (1/Hz) far below.
 _DIVIDE = 1e-30
+_NO_FREQUENCY = 1e-6  # Hz
 
 
 class Curve(NamedTuple):
@@ -55,6 +56,8 @@ def read_curve(source: PathLike, is_amplitude: bool) -> Curve:
         path = shipped
     rows = split_rows(read_text(path), _starts_with_numbers)
     rows = [row for row in rows if not is_comment(row.cells)]
+    while rows and rows[-1].cells[-1].lower() in ("inf", "nan"):  # bilby's mark for no data
+        rows.pop()
     if len(rows) < 2:
         raise ValueError(f"{source} holds no table of frequency and spectral density.")
     for row in rows:
@@ -66,6 +69,15 @@ def read_curve(source: PathLike, is_amplitude: bool) -> Curve:
     cells = [cell for row in rows for cell in row.cells]
     table = to_numbers(cells, lambda index: f"{source}, line {rows[index // 2].line}")
     table = table.reshape(-1, 2)
+    if table[:, 0].max() < _NO_FREQUENCY:
+        raise ValueError(f"{source}: the first column is no frequency in Hz. Swap the two.")
+    steps = np.diff(table[:, 0])
+    is_backward = steps * np.median(steps) < 0
+    if is_backward.any():
+        raise ValueError(
+            f"{source}, line {rows[np.argmax(is_backward) + 1].line}: the frequencies turn back. "
+            "Give one curve, in order."
+        )
     frequencies, values = table[np.argsort(table[:, 0], kind="stable")].T
     best = values[values > 0].min(initial=np.inf)
     if np.isfinite(best) and (best > _DIVIDE) != is_amplitude:

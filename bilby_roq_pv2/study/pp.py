@@ -25,7 +25,7 @@ def p_values(levels: Mapping[str, Any]) -> dict[str, float]:
     return found | {"combined": float(stats.combine_pvalues(floored).pvalue)}
 
 
-def pp_figure(levels: Mapping[str, Any]) -> Any:
+def pp_figure(levels: Mapping[str, Any], caveat: str = "") -> Any:
     """Each parameter's curve, over the bands that hold 68, 95 and 99.7% of right curves."""
     figure = new_figure(8.0, 5.4)
     axes, found = figure.subplots(), p_values(levels)
@@ -39,6 +39,7 @@ def pp_figure(levels: Mapping[str, Any]) -> Any:
         axes.plot(shares, below, label=f"{name} ({found[name]:.2g})", **style)
     axes.set(xlim=(0, 1), ylim=(0, 1), aspect="equal", xlabel="credible level")
     axes.set_ylabel("share of injections below that level")
-    axes.set_title(f"{count} injections, combined p-value {found['combined']:.3g}")
+    title = f"{count} injections, combined p-value {found['combined']:.3g}"
+    axes.set_title(f"{title}\n({caveat})" if caveat else title)
     figure.legend(loc="outside right center", frameon=False, title="parameter (p-value)")
     return figure

@@ -11,9 +11,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from bilby_roq_pv2._version import __version__
 from bilby_roq_pv2.log import logger
 from bilby_roq_pv2.parallel import one_blas_thread
-from bilby_roq_pv2.study.analysis import Analysis, run_sampler, sampled_priors, seed_for
+from bilby_roq_pv2.study.analysis import (
+    Analysis,
+    in_sampled_frame,
+    run_sampler,
+    sampled_priors,
+    seed_for,
+)
 from bilby_roq_pv2.study.injections import Injection
 from bilby_roq_pv2.study.reweighting import reweight
 
@@ -33,6 +40,10 @@ class Recovery(NamedTuple):
 
 def recover(analysis: Analysis, injection: Injection) -> Recovery:
     """It touches only a temporary folder, so workers need no shared file system."""
+    if analysis.version != __version__:
+        raise ValueError(
+            f"A worker has bilby_roq_pv2 {__version__}. Install {analysis.version} there too."
+        )
     settings = analysis.settings
     with _ONE_AT_A_TIME, one_blas_thread, _quiet() as warnings, tempfile.TemporaryDirectory() as at:
         start = time.process_time()
@@ -49,7 +60,7 @@ def recover(analysis: Analysis, injection: Injection) -> Recovery:
             check_point=False,
             print_progress=False,
         )
-        result.injection_parameters = dict(injection.parameters)
+        result.injection_parameters = in_sampled_frame(injection.parameters, likelihood)
         row = _summary(result, likelihood, settings.check_samples)
         for name in analysis.free_names():
             row |= _parameter_columns(name, result.posterior[name], injection.parameters[name])

@@ -7,7 +7,7 @@ under which every number in the file can be read; a file that both would fit is 
 import codecs
 import csv
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -18,6 +18,7 @@ from bilby_roq_pv2.files import atomic_path
 
 _LARGEST_FILE = 2**28
 _LONGEST_LINE = 100_000
+_TALLEST_CELL = 20  # lines
 _DELIMITERS = (";", "\t", ",", "|", " ")
 _TYPOGRAPHY = str.maketrans("−–“”\xa0\u202f", '--""  ', "\x1a\u200b\ufeff\0")
 _SPREADSHEET_ERROR = re.compile(r"#(N/?[AVD]|[A-Z/0]+[!?])")
@@ -29,10 +30,11 @@ _SPELLINGS = {
 
 
 class Row(NamedTuple):
-    """A line of a file, counted from 1, and its cells."""
+    """A line of a file, counted from 1, and its cells. Between spaces, none can be empty."""
 
     line: int
     cells: list[str]
+    is_spaced: bool = False
 
 
 def read_text(path: Path) -> str:
@@ -54,15 +56,39 @@ def split_rows(text: str, is_start: Callable[[list[str]], bool]) -> list[Row]:
     lines = re.split(r"\r\n|\r|\n", text.translate(_TYPOGRAPHY))
     for first, line in enumerate(lines):
         for delimiter in _DELIMITERS:
-            if is_start(_cells(line, delimiter)):
-                cells = [_cells(later, delimiter) for later in lines[first:]]
-                return [Row(number, row) for number, row in enumerate(cells, first + 1) if row]
+            cells = _cells(line, delimiter)
+            if is_start(cells) and not cells[0].endswith(","):
+                return [row for row in _rows(lines, first, delimiter) if row.cells]
     return []
+
+
+def _rows(lines: Sequence[str], index: int, delimiter: str) -> Iterator[Row]:
+    while index < len(lines):
+        count = _lines_in_row(lines[index : index + _TALLEST_CELL], delimiter)
+        line = " ".join(lines[index : index + count])
+        yield Row(index + 1, _cells(line, delimiter), _is_spaced(line, delimiter))
+        index += count
+
+
+def _lines_in_row(lines: Sequence[str], delimiter: str) -> int:
+    """A quoted cell may hold line breaks. A stray quote must not swallow the rows after it."""
+    if '"' not in lines[0]:
+        return 1
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
+    try:
+        next(reader)
+    except csv.Error:
+        return 1
+    return reader.line_num
+
+
+def _is_spaced(line: str, delimiter: str) -> bool:
+    return delimiter == " " or (delimiter == "\t" and "\t" not in line)
 
 
 def _cells(line: str, delimiter: str) -> list[str]:
     line = line[:_LONGEST_LINE]
-    if delimiter == " " or (delimiter == "\t" and "\t" not in line):
+    if _is_spaced(line, delimiter):
         line, delimiter = line.replace("\t", " ").strip(), " "
     cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
     cells = [cell.strip() for cell in cells]

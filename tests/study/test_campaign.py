@@ -108,6 +108,7 @@ def test_a_failure_is_reported_and_tried_again(finished, copy, monkeypatch, mess
     assert list(table["status"]) == ["failed", "done", "done"]
     assert "H1" in table["error"][0]
     assert any("Injection 0 failed" in line for line in messages)
+    assert any("may mean nothing here (1 failed and left out)" in line for line in messages)
     assert "1 of 3 injections failed" in (copy / "campaign.html").read_text()
     assert run(copy).equals(finished[1])
 
@@ -174,8 +175,53 @@ def test_format_version_1(tmp_path):
         run(tmp_path)
 
 
-def test_a_biased_recovery_fails_the_test(tmp_path, monkeypatch):
+def test_a_worker_of_another_version_is_refused():
+    analysis = dataclasses.replace(Analysis.prepare(PRIOR, SETTINGS), version="9.9")
+    assert "Install 9.9 there too" in campaign._attempt(analysis, *draw_injections(analysis, [0]))
+
+
+def changed_prior(folder, **changes):
+    lines = [line.split(" = ", 1) for line in PRIOR.read_text().splitlines()[1:]]
+    text = "".join(f"{k} = {v}\n" for k, v in (dict(lines) | changes).items() if v is not None)
+    (folder / "my.prior").write_text(text)
+    return folder / "my.prior"
+
+
+def test_a_phase_prior_about_zero_is_kept(tmp_path):
+    prior = changed_prior(tmp_path, phase="Uniform(minimum=-np.pi, maximum=np.pi)")
+    table = run(tmp_path, 1, prior_file=prior)
+    assert -np.pi < table["phase_lower"][0] < 0 < table["phase_upper"][0] < np.pi
+
+
+def test_a_fixed_source_frame_mass(tmp_path):
+    prior = changed_prior(tmp_path, chirp_mass=None, chirp_mass_source="25.0")
+    assert list(run(tmp_path, 1, prior_file=prior)["status"]) == ["done"]
+
+
+def test_the_sky_is_found_where_it_was_injected(tmp_path):
+    """It is sampled about a baseline, and the time at a detector, as in the default campaign."""
+    sky = {
+        "ra": "Uniform(minimum=0, maximum=2 * np.pi, boundary='periodic')",
+        "dec": "Cosine(name='dec')",
+    }
+    prior = changed_prior(
+        tmp_path, **sky, geocent_time=None, chirp_mass="32.0", luminosity_distance="1000.0"
+    )
+    settings = dataclasses.replace(
+        SETTINGS, detectors=["H1", "L1", "V1"], zero_noise=True, nlive=150
+    )
+    row = run(tmp_path, 1, prior_file=prior, settings=settings).iloc[0]
+    for name, width in (("ra", 0.3), ("dec", 0.3), ("geocent_time", 0.005)):
+        lower, upper = row[f"{name}_lower"], row[f"{name}_upper"]
+        assert upper - width < lower < row[name] < upper
+    result = bilby.core.result.read_in_result(str(tmp_path / "results/injection_0000_result.hdf5"))
+    levels = result.get_all_injection_credible_levels()
+    assert all(0.05 < levels[name] < 0.95 for name in ("zenith", "azimuth", "H1_time"))
+
+
+def test_a_biased_recovery_fails_the_test(copy, tmp_path, monkeypatch):
     """The data are made with signals a third nearer than the campaign believes."""
+    assert min(run(copy, 5).attrs["p_values"].values()) > 0.01
     simulate = Analysis.simulate
 
     def nearer(self, parameters, trigger, number):

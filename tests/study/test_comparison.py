@@ -1,5 +1,6 @@
 """The command ``compare`` in each of its modes."""
 
+import copy
 import shlex
 from pathlib import Path
 
@@ -41,6 +42,7 @@ def test_against_the_full_likelihood_by_reweighting(reweighted, capsys):
     assert {"chirp_mass", "luminosity_distance", "phase", "geocent_time"} <= set(table.index)
     assert "a_1" not in table.index and "chi_p" not in table.index
     assert 0 < table["kl"].median() < 3 * table["kl_noise"].median()
+    assert table["kl_from_weights"].max() < 1e-5
     reference = bilby.core.result.read_in_result(str(reweighted / "reference_result.hdf5"))
     assert reference.meta_data["reweighting"]["efficiency"] > 0.9999
     page = (reweighted / "compare.html").read_text()
@@ -48,6 +50,24 @@ def test_against_the_full_likelihood_by_reweighting(reweighted, capsys):
     assert page.count('src="data:image/png') == 3
     assert run(f"{QUICK} --prior-file {PRIOR}", reweighted) == 2
     assert "pass --force" in capsys.readouterr().err
+
+
+def test_a_spoilt_likelihood_shows(tmp_path, monkeypatch):
+    """Ours is made to see the signal a tenth louder than the full likelihood does."""
+    make = Analysis.likelihood
+
+    def spoilt(self, detectors, trigger):
+        honest = make(self, copy.deepcopy(detectors), trigger)
+        detectors[0].strain_data.frequency_domain_strain *= 1.1
+        likelihood = make(self, detectors, trigger)
+        likelihood.full_likelihood = honest.full_likelihood
+        return likelihood
+
+    monkeypatch.setattr(Analysis, "likelihood", spoilt)
+    assert run(f"{QUICK} --prior-file {PRIOR} --nlive 120 --naccept 5", tmp_path) == 0
+    row = pd.read_csv(tmp_path / "compare.csv", index_col=0).loc["luminosity_distance"]
+    assert row["kl_from_weights"] > 0.1
+    assert row["kl"] > 2 * row["kl_noise_largest"]
 
 
 def test_two_result_files_and_a_shift_that_must_show(reweighted, tmp_path):
@@ -104,6 +124,8 @@ def test_a_resumed_comparison_keeps_its_sampler_options(tmp_path, monkeypatch, c
     assert (
         'interrupted comparison with the sampler options {"naccept": 3' in capsys.readouterr().err
     )
+    assert run(f"{line} --naccept 3 --injection 1", tmp_path) == 2
+    assert "cannot be resumed with these data and priors" in capsys.readouterr().err
     monkeypatch.undo()
     assert run(f"{line} --naccept 3 --waveform IMRPhenomXPHM", tmp_path) == 1
     assert capsys.readouterr().err.count("Resuming from iteration") == 3
@@ -144,3 +166,12 @@ def test_an_event_is_read_and_whitened():
     assert 0.5 < np.median(np.abs(ifo.whitened_frequency_domain_strain[band])) < 2
     with pytest.raises(ValueError, match="holds GPS times 1126259446 to 1126259478"):
         read_event(analysis, files, {}, 1126259500.0)
+    swapped = {"H1": folder / "strain/L-L1_LOSC_4_V2-1126259446-32.hdf5"}
+    with pytest.raises(ValueError, match="holds L1:Strain, but was given for H1"):
+        read_event(analysis, swapped, {}, 1126259462.4)
+
+
+def test_a_time_prior_that_misses_the_trigger_is_refused():
+    analysis = Analysis.prepare(PRIOR, Settings(detectors=["H1"]))
+    with pytest.raises(ValueError, match=r"geocent_time runs from 1126259642\.40 to"):
+        read_event(analysis, {}, {}, 1126259462.4)

@@ -48,6 +48,9 @@ SPELLINGS = {
     "quoted": TABLE.to_csv(index=False, quoting=1).encode(),
     "titled": ("Signale für O4\n\n" + CSV.replace("mass_1", " Mass 1")).encode("cp1252"),
     "thousands": CSV.replace("1196.125", '"1,196.125"').replace("-1.25", "−1.25").encode(),
+    "comma and space": CSV.replace(",", ", ").encode(),
+    "tall notes": TABLE.assign(notes="a\nb").iloc[:, ::-1].to_csv(index=False).encode(),
+    "stray quotes": TABLE.assign(notes='"a').to_csv(index=False, quoting=3).encode(),
     "json": json.dumps({"injections": TABLE}, cls=bilby.core.utils.BilbyJsonEncoder).encode(),
     "records": TABLE.to_json(orient="records").encode(),
 }
@@ -107,13 +110,47 @@ def test_an_ambiguous_comma_is_not_guessed():
         ({"psi": None}, "injection 1, psi: the cell is empty"),
         ({"lambda_2": 400.0}, "injection 0: lambda_2 is not 0"),
         ({"reference_frequency": 50.0}, "spins are given at 50 Hz"),
+        ({"f_ref": 50.0}, "spins are given at 50 Hz"),
+        ({"Reference frequency (Hz)": 50.0}, "spins are given at 50 Hz"),
+        ({"geocent_time": 1.1e12}, "injection 1: geocent_time is 1.1e.12. Give GPS seconds"),
         ({"chirp_mass": 28.0}, "injection 0: .* the other columns make it"),
+        ({"chi_eff": -0.7}, "injection 0: chi_eff is -0.7, but the other columns"),
+        ({"chi_p": 0.0}, "injection 0: chi_p is 0, but the other columns"),
+        ({"spin_2z": 0.3}, "injection 0: spin_2z is 0.3, but the other columns"),
+        ({"spin_1x": 0.0, "spin_1y": 0.1}, r"injection 0: the length of \(spin_1x, spin_1y\) is"),
     ],
 )
 def test_a_bad_row_is_named(tmp_path, analysis, changes, message):
     pd.DataFrame([changes | ROW, ROW | changes]).to_csv(tmp_path / "bad.csv", index=False)
     with pytest.raises(ValueError, match=f"bad.csv, .*{message}"):
         read_injections(analysis, tmp_path / "bad.csv", slice(None))
+
+
+def test_all_of_bilbys_derived_columns_agree(tmp_path, analysis):
+    whole = bilby.gw.conversion.generate_all_bbh_parameters(TABLE.copy())
+    assert {"chi_p", "spin_1x", "mass_1_source"} <= set(whole)
+    whole.drop(columns="reference_frequency").to_csv(tmp_path / "all.csv")
+    found = read_injections(analysis, tmp_path / "all.csv", slice(None))
+    assert [one.signal for one in found] == [pytest.approx(ROW), pytest.approx(dict(TABLE.iloc[1]))]
+
+
+def test_a_gap_between_spaces_does_not_shift_the_cells(tmp_path):
+    TABLE.assign(psi=[2.5, None], rank=1).to_csv(tmp_path / "gap.dat", sep=" ", index=False)
+    with pytest.raises(ValueError, match="line 3, injection 1: there are 15 cells for 16 columns"):
+        read_injection_file(tmp_path / "gap.dat")
+
+
+def test_what_is_left_out_or_rounded_is_said(tmp_path, messages):
+    (tmp_path / "table").write_text("id,q,mass_1,mass_2,geocent_time\n#1,1,3,2,0\n2,1,3,2,1.13E+09")
+    assert len(read_injection_file(tmp_path / "table")) == 1
+    for text in ("line 2 starts with #", "ignored: id, q.", "has rounded geocent_time"):
+        assert any(text in line for line in messages)
+
+
+def test_delta_phase_follows_a_turned_psi(tmp_path, analysis):
+    TABLE.assign(psi=4.0).to_csv(tmp_path / "turned.csv")
+    (found,) = read_injections(analysis, tmp_path / "turned.csv", slice(1))
+    assert found.parameters["delta_phase"] == pytest.approx(ROW["phase"] + 4.0 - np.pi)
 
 
 @pytest.mark.parametrize("name", list(ROW))
@@ -166,6 +203,8 @@ def test_real_data_leave_room_for_the_taper(tmp_path, messages):
         ({"recalib_H1_phase_0": "Gaussian(mu=0, sigma=0.1)"}, "recalib_H1_phase_0 is no parameter"),
         ({"lambda_1": "Uniform(minimum=0, maximum=100)"}, "lambda_1 is no parameter"),
         ({"geocent_time": "Uniform(minimum=0, maximum=100)"}, "does not fit in the segment"),
+        ({"chi_eff": "Constraint(minimum=0.1, maximum=0.3)"}, "ignore the constraint on chi_eff"),
+        ({"mass_1_source": "Constraint(minimum=30, maximum=32)"}, "ignore the constraint on mass"),
     ],
 )
 def test_a_bad_prior_is_named(tmp_path, changes, message):
@@ -219,6 +258,26 @@ def test_a_bad_noise_curve_is_named(tmp_path, kind, top, value, message):
     np.savetxt(tmp_path / "h1.txt", [(f, value) for f in np.linspace(10, top, 9)])
     with pytest.raises(ValueError, match=f"h1.txt {message}"):
         curve_of("H1", Settings(**{kind: {"H1": tmp_path / "h1.txt"}}), 4.0)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("10 1e-46\n20 1e-46\n30 1e-46\n10 2e-46\n20 2e-46", "line 4: the frequencies turn back"),
+        ("1e-46 10\n2e-46 20", "the first column is no frequency"),
+        ("10 1e-46\n20 inf\n30 1e-46", "line 2: 'inf' is not a finite number"),
+    ],
+)
+def test_a_muddled_noise_curve_is_named(tmp_path, text, message):
+    (tmp_path / "h1.txt").write_text(text)
+    with pytest.raises(ValueError, match=message):
+        read_curve(tmp_path / "h1.txt", False)
+
+
+@pytest.mark.parametrize("text", ["0 inf\n10 1e-46\n20 2e-46\n30 inf", "10, 1e-46\n20, 2e-46"])
+def test_noise_curves_with_open_ends_or_spaced_commas(tmp_path, text):
+    (tmp_path / "h1.txt").write_text(text)
+    assert np.array_equal(read_curve(tmp_path / "h1.txt", False), [[10, 20], [1e-46, 2e-46]])
 
 
 def test_noise_curves_are_read_as_bilby_reads_them(tmp_path):
