@@ -34,7 +34,7 @@ from bilby_roq_pv2.study.injections import draw_injections
 from bilby_roq_pv2.study.settings import Settings, require_count
 
 SEED = 1000  # not the P-P test's, so that its settings are chosen on other injections
-LADDER = ("200/10", "500/10", "500/20", "500/40")
+LADDER = ("200/10", "500/10", "500/20", "500/40", "500/60", "1000/10", "1000/20", "1000/40")
 REFERENCE = "1000/60"
 SMALLEST_P_VALUE, WIDTH_TOLERANCE, LEVEL_TOLERANCE = 0.01, 0.02, 0.1
 
@@ -145,11 +145,11 @@ def row(name: str, runs: Sequence[Run], references: Sequence[Run]) -> str:
     return f"| {' | '.join(cells)} |"
 
 
-def report(folder: Path, numbers: Sequence[int], ladder: Sequence[str]) -> None:
+def report(folder: Path, numbers: Sequence[int], ladder: Sequence[str], reference: str) -> None:
     def runs(setting: str, repeat: int = 0) -> list[Run]:
         return [load(path_of(folder, number, setting, repeat)) for number in numbers]
 
-    first, second = runs(REFERENCE), runs(REFERENCE, 1)
+    first, second = runs(reference), runs(reference, 1)
     references = list(map(pooled, first, second))
     print("Network SNRs:", ", ".join(f"{run.network_snr:.1f}" for run in first), end="\n\n")
     print(
@@ -159,26 +159,27 @@ def report(folder: Path, numbers: Sequence[int], ladder: Sequence[str]) -> None:
     print("|---" * 7 + "|")
     for setting in ladder:
         print(row(setting, runs(setting), references))
-    print(row(f"{REFERENCE}, seed against seed", first, second))
+    print(row(f"{reference}, seed against seed", first, second))
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--injections", type=int, default=8)
     parser.add_argument("--ladder", nargs="+", default=LADDER, metavar="NLIVE/NACCEPT")
+    parser.add_argument("--reference", default=REFERENCE, metavar="NLIVE/NACCEPT")
     parser.add_argument("--workers", type=int)
     parser.add_argument("--outdir", type=Path, default=Path("outdir_convergence"))
     options = parser.parse_args()
     require_count("--injections", options.injections, 1)
     folder, numbers = options.outdir, range(options.injections)
-    wanted = [(REFERENCE, 0), (REFERENCE, 1), *((setting, 0) for setting in options.ladder)]
+    wanted = [(options.reference, 1), *((one, 0) for one in (options.reference, *options.ladder))]
     jobs = dict.fromkeys((number, *job) for number in numbers for job in wanted)
     missing = [job for job in jobs if not path_of(folder, *job).exists()]
     if missing:
         with executor(options.workers, None) as pool:
             for future in as_completed([pool.submit(recover, folder, *job) for job in missing]):
                 future.result()
-    report(folder, numbers, options.ladder)
+    report(folder, numbers, options.ladder, options.reference)
 
 
 if __name__ == "__main__":

@@ -90,7 +90,7 @@ def main() -> None:
     parser.add_argument("--outdir", default="outdir_case_a")
     parser.add_argument("--reference", choices=["reweight", "run"], default="reweight")
     parser.add_argument("--runs", type=int, default=3)
-    parser.add_argument("--nlive", type=int, default=500)
+    parser.add_argument("--nlive", type=int, default=1000)
     parser.add_argument("--naccept", type=int, default=20)
     parser.add_argument("--workers", type=int, default=1)
     options = parser.parse_args()

@@ -45,7 +45,7 @@ class Settings:
     maximum_frequency: float = 1024.0
     reference_frequency: float = 20.0
     basis: PathLike | None = None
-    nlive: int = 500
+    nlive: int = 1000
     naccept: int = 20
     seed: int = 1
     check_samples: int = 200
