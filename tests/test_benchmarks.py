@@ -5,6 +5,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 ROOT = Path(__file__).parents[1]
@@ -53,3 +54,20 @@ def test_the_real_peer_basis_the_extras_and_resuming(tmp_path):
     assert again == saved and output.count("kept from an earlier run") == 4
     measured = ("--benchmark", tmp_path / "likelihoods.json", "--outdir", tmp_path)
     assert "F: the paper's bases 300," in run("examples/paper_speedup.py", *measured)
+
+
+@pytest.mark.parametrize(
+    ("fault", "has_converged"),
+    [({}, True), ({"width": 0.95}, False), ({"shift": 0.3}, False), ({"evidence": 0.6}, False)],
+)
+def test_each_criterion_of_convergence_can_fail(fault, has_converged, monkeypatch):
+    monkeypatch.syspath_prepend(ROOT)
+    from benchmarks.convergence import Run, judge
+
+    rng = np.random.default_rng(1)
+
+    def runs(width=1.0, shift=0.0, evidence=0.0):
+        samples = [{name: rng.normal(shift, width, 4000) for name in "xyz"} for _ in range(8)]
+        return [Run(one, rng.normal(evidence, 0.15), 0.15, 10.0, 1.0) for one in samples]
+
+    assert judge(runs(**fault), runs()).has_converged is has_converged

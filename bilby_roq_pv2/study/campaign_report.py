@@ -81,7 +81,7 @@ def _summary(page: Page, done: pd.DataFrame, records: Mapping[int, Any], combine
         ]
     )
     if warned := sum(bool(record["warnings"]) for record in records.values()):
-        page.paragraph(f"{warned} injections gave warnings: see the list below.", warning=True)
+        page.paragraph(f"Warnings for {warned} of the injections are listed below.", warning=True)
 
 
 def _pp_section(page: Page, levels: Mapping[str, Any], combined: float, caveat: str) -> Any:

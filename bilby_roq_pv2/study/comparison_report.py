@@ -113,7 +113,8 @@ def corner_figure(
     figure = Figure(figsize=(10, 10) if len(names) > 2 else (10, 6))
     pooled = np.vstack([side.samples[list(names)] for side in sides])
     low, high = np.quantile(pooled, [0.001, 0.999], axis=0)
-    margin = np.where(high > low, 0.02 * (high - low), 1.0)
+    # A bin that reached past a prior's edge would show a fall that is not there.
+    margin = np.where(high > low, 0.0, 1.0)
     for side, colour in zip(sides, _COLOURS, strict=True):
         corner.corner(
             side.samples[list(names)].to_numpy(),
@@ -136,6 +137,13 @@ def corner_figure(
     for index, name in enumerate(names):
         tallest = max(patch.get_xy()[:, 1].max() for patch in grid[index, index].patches)
         grid[index, index].set_ylim(0, 1.1 * tallest)
+        # Labels at the very ends run into those of the next panel.
+        ticks, (start, end) = grid[-1, index].get_xticks(), grid[-1, index].get_xlim()
+        ticks = ticks[np.abs((ticks - start) / (end - start) - 0.5) < 0.44]
+        for axes in grid[index:, index]:
+            axes.set_xticks(ticks)
+        for axes in grid[index, :index]:
+            axes.set_yticks(ticks)
         if truths and name in truths:
             for axes in grid[index:, index]:
                 axes.axvline(truths[name], color="black", linewidth=0.7)

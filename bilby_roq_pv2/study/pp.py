@@ -39,7 +39,7 @@ def pp_figure(levels: Mapping[str, Any], caveat: str = "") -> Any:
         axes.plot(shares, below, label=f"{name} ({found[name]:.2g})", **style)
     axes.set(xlim=(0, 1), ylim=(0, 1), aspect="equal", xlabel="credible level")
     axes.set_ylabel("share of injections below that level")
-    title = f"{count} injections, combined p-value {found['combined']:.3g}"
+    title = f"{count} injection{'s' * (count != 1)}, combined p-value {found['combined']:.3g}"
     axes.set_title(f"{title}\n({caveat})" if caveat else title)
     figure.legend(loc="outside right center", frameon=False, title="parameter (p-value)")
     return figure

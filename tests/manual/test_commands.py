@@ -26,7 +26,7 @@ pytestmark = pytest.mark.slow
 def copy_checkout(folder):
     for name in ("benchmarks", "docs", "examples", "tests"):
         shutil.copytree(ROOT / name, folder / name, ignore=shutil.ignore_patterns("outdir*"))
-    for name in ("Makefile", "pyproject.toml", "setup.cfg"):
+    for name in ("Makefile", "README.md", "pyproject.toml", "setup.cfg"):
         shutil.copy(ROOT / name, folder)
 
 

@@ -11,7 +11,7 @@ import pytest
 from support import data_folder
 
 from bilby_roq_pv2.cli import main
-from bilby_roq_pv2.study import Settings, compare_results, comparison
+from bilby_roq_pv2.study import Settings, compare_results, comparison, comparison_report
 from bilby_roq_pv2.study.analysis import Analysis
 from bilby_roq_pv2.study.event import read_event
 
@@ -175,3 +175,11 @@ def test_a_time_prior_that_misses_the_trigger_is_refused():
     analysis = Analysis.prepare(PRIOR, Settings(detectors=["H1"]))
     with pytest.raises(ValueError, match=r"geocent_time runs from 1126259642\.40 to"):
         read_event(analysis, {}, {}, 1126259462.4)
+
+
+def test_a_flat_posterior_is_drawn_flat_up_to_its_edges():
+    samples = pd.DataFrame(np.random.default_rng(1).random((2, 50_000)).T, columns=["x", "y"])
+    sides = [comparison_report.Side(name, samples) for name in ("one", "other")]
+    figure = comparison_report.corner_figure(sides, ["x", "y"], None)
+    heights = figure.axes[0].patches[0].get_xy()[1:-1, 1]
+    np.testing.assert_allclose(heights, 1, atol=0.1)
