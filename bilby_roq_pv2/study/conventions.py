@@ -10,12 +10,13 @@ grid with steps of about one standard deviation. The grid is offset at random, s
 it is a draw from the conditional posterior.
 """
 
+import copy
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from bilby.core.prior import Prior
+from bilby.core.prior import Prior, Uniform
 from numpy.typing import NDArray
 from scipy.signal import CZT
 from scipy.special import logsumexp
@@ -28,6 +29,7 @@ _HIGHEST_ORDER = 8
 _NEGLIGIBLE = 1e-4  # of the strongest harmonic's amplitude
 _DEPTH = 25.0  # in lnL, below which a time is not worth summing
 _FAINTEST_SNR = 10.0
+_BEYOND_SECONDS = 0.1  # more than models differ by in their time of merger
 
 
 class Integral(NamedTuple):
@@ -115,6 +117,17 @@ class PhaseTimeIntegral:
         turn = np.exp(-1j * _TURN * spacing * self.step)
         self.transform = CZT(len(self.frequencies), len(self.offsets), turn)
         self.carrier = np.exp(-1j * _TURN * self.frequencies[0] * self.offsets)
+
+    def log_share_in_time_prior(self, sample: Mapping[str, float]) -> float:
+        """How much of the likelihood's integral over time lies within the prior's range."""
+        logs = []
+        for margin in (0.0, _BEYOND_SECONDS):
+            start, end = self.start - margin, self.start + self.offsets[-1] + self.step + margin
+            flat = copy.copy(self)
+            flat.time_prior = Uniform(start, end)
+            flat._make_grids(sample)
+            logs.append(flat(sample, np.random.default_rng(0)).log_value + math.log(end - start))
+        return logs[0] - logs[1]
 
     def __call__(self, sample: Mapping[str, float], rng: np.random.Generator) -> Integral:
         harmonics = self._harmonics(sample, self.orders)

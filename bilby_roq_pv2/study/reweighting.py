@@ -20,6 +20,7 @@ from scipy.special import logsumexp, softmax
 from bilby_roq_pv2.adapter.batch_conversion import convert_rows
 from bilby_roq_pv2.adapter.prior_domain import draw_priors
 from bilby_roq_pv2.likelihood import PrecessingROQLikelihood
+from bilby_roq_pv2.log import logger
 from bilby_roq_pv2.parallel import executor
 from bilby_roq_pv2.study.conventions import PhaseTimeIntegral
 from bilby_roq_pv2.study.settings import require_count
@@ -117,6 +118,7 @@ def reweight(
         PhaseTimeIntegral(_full(likelihood, name, trials[0]), likelihood.priors, trials)
         for name in (None, waveform)
     )
+    _warn_if_cut_off(old, new, trials, waveform)
     convert = functools.partial(_convert, old, new, seed)
     log_weights, *moved = _in_chunks(convert, list(enumerate(points)), workers).T
     return Reweighted(_moved(posterior, new.time_name, waveform, *moved), log_weights, seed)
@@ -126,6 +128,19 @@ def require_waveform(likelihood: PrecessingROQLikelihood, waveform: str) -> None
     """Raise now what `reweight` would raise only after a run."""
     trials = _points(pd.DataFrame(draw_priors(likelihood.priors, 1, 0)), likelihood)
     PhaseTimeIntegral(_full(likelihood, waveform, trials[0]), likelihood.priors, trials)
+
+
+def _warn_if_cut_off(
+    old: PhaseTimeIntegral, new: PhaseTimeIntegral, trials: Sequence[Any], waveform: str
+) -> None:
+    """The weights would then favour whichever samples move the merger back into the prior."""
+    kept = [new.log_share_in_time_prior(one) - old.log_share_in_time_prior(one) for one in trials]
+    if np.mean(kept) < math.log(0.7):
+        logger.warning(
+            f"{waveform} counts time from another point of the signal, and the prior on "
+            f"{new.time_name} cuts off its peak. That distorts the weights: sample again with "
+            "at least 0.02 s of prior on each side of the posterior."
+        )
 
 
 def _chosen(result: Any, count: int | None) -> pd.DataFrame:

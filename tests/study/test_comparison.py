@@ -101,9 +101,10 @@ def test_against_a_run_of_bilbys_own_likelihood(tmp_path):
     assert abs(masses[0].mean() - masses[1].mean()) < 0.6 * masses[1].std()
 
 
-@pytest.mark.slow
 def test_reweighting_to_another_waveform(tmp_path):
-    prior = prior_with(tmp_path, ["mass_ratio = 0.95", "theta_jn = 0.3", "a_1 = 0.1", "a_2 = 0.1"])
+    mild = ["mass_ratio = 0.95", "theta_jn = 0.3", "a_1 = 0.1", "a_2 = 0.1"]
+    # The other model's merger is some milliseconds earlier, and this draw is near the edge.
+    prior = prior_with(tmp_path, [*mild, "geocent_time = Uniform(1126259642.3, 1126259642.6)"])
     line = f"{QUICK} --prior-file {prior} --nlive 70 --naccept 3 --waveform IMRPhenomXPHM"
     assert run(line, tmp_path) == 0
     table = pd.read_csv(tmp_path / "compare.csv", index_col=0)

@@ -78,6 +78,20 @@ def test_samples_move_to_the_other_models_phase_and_time(case):
     assert np.abs(found.samples["geocent_time"] - TRIGGER).max() < 0.1
 
 
+@pytest.mark.parametrize(("half_width", "is_cut_off"), [(0.003, True), (0.02, False)])
+def test_a_time_prior_that_cuts_off_the_other_model_is_named(
+    case, half_width, is_cut_off, messages
+):
+    wide, injection, posterior = case
+    time = Uniform(injection["geocent_time"] - half_width, injection["geocent_time"] + half_width)
+    priors = make_priors(chirp_mass=Uniform(29, 31), geocent_time=time)
+    ifos = wide.interferometers
+    likelihood = PrecessingROQLikelihood(ifos, make_generator(ifos), priors=priors)
+    found, wanted = (reweight(posterior, one, XPHM).log_weights for one in (likelihood, wide))
+    assert np.allclose(found, wanted, atol=0.01) != is_cut_off
+    assert sum("cuts off its peak" in line for line in messages) == is_cut_off
+
+
 def test_resampling_follows_the_weights_or_refuses():
     x = np.random.default_rng(1).normal(size=20_000)
     found = Reweighted(pd.DataFrame({"x": x}), x - 0.5)  # from N(0, 1) to N(1, 1)
