@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from llvmlite.binding import get_host_cpu_features
 
 ROOT = Path(__file__).parents[1]
 
@@ -48,7 +49,9 @@ def test_the_real_peer_basis_the_extras_and_resuming(tmp_path):
     assert saved["4s"]["results"]["roq"]["share_of_tolerance"] <= 1
     assert set(saved["options"]["results"]) == {"ours", "ours_batch", "full", "roq"}
     if loops := saved["floor"]["results"].get("loops"):  # on x86-64 Linux
-        assert all(loop["packed_run"] > 9 * loop["scalar_run"] for loop in loops.values())
+        # Count numbers, since AVX-512 does the same work in half as many instructions.
+        doubles = 8 if get_host_cpu_features().get("avx512f") else 4
+        assert all(doubles * one["packed_run"] > 36 * one["scalar_run"] for one in loops.values())
 
     output, again = benchmark(tmp_path, *subset)
     assert again == saved and output.count("kept from an earlier run") == 4
