@@ -6,12 +6,12 @@ module of ours that it imports (directly or not), and of the compiler and CPU. A
 then never found, and different CPUs can share one cache.
 """
 
+import ast
 import contextlib
 import functools
 import hashlib
-import re
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -30,7 +30,6 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 _PACKAGE = Path(__file__).parent
 _PATIENCE = 300.0  # seconds
-_IMPORT = re.compile(r"^from bilby_roq_pv2([\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 # Fused multiply-add only: the other fast-math flags would assume away NaN and reorder sums.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
 _NO_WRAPPERS: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
@@ -122,10 +121,38 @@ def _dependencies(source: Path, package: Path) -> set[Path]:
             continue
         found.add(path)
         text = path.read_text(encoding="utf-8")
-        for module, names in _IMPORT.findall(text):
-            base = package.joinpath(*module.split("."))
-            waiting.append(base.with_suffix(".py"))
-            waiting += [base / f"{name}.py" for name in re.findall(r"\w+", names)]
+        for module in _imported_modules(text, path.parent, package):
+            waiting += [module.with_suffix(".py"), module / "__init__.py"]
         # Tables that a module reads at import are compiled in as constants.
         found.update(table for table in path.parent.glob("*.txt") if table.name in text)
     return found
+
+
+@functools.cache
+def _imported_modules(text: str, folder: Path, package: Path) -> list[Path]:
+    """Where each module of the package that a source in ``folder`` imports would be."""
+    modules = []
+    for statement in _run_at_import(ast.parse(text)):
+        if isinstance(statement, ast.Import):
+            root, names = None, [alias.name for alias in statement.names]
+        elif isinstance(statement, ast.ImportFrom):
+            root = [None, folder, *folder.parents][statement.level]
+            base = statement.module or ""
+            names = [base, *(f"{base}.{alias.name}" for alias in statement.names)]
+        else:
+            continue
+        for parts in (name.split(".") for name in names):
+            if root is not None:
+                modules.append(root.joinpath(*parts))
+            elif parts[0] == _PACKAGE.name:
+                modules.append(package.joinpath(*parts[1:]))
+    return modules
+
+
+def _run_at_import(node: ast.AST) -> Iterator[ast.AST]:
+    """A kernel sees only its module's globals, so what a function imports cannot reach it."""
+    for child in ast.iter_child_nodes(node):
+        is_for_mypy = isinstance(child, ast.If) and ast.unparse(child.test) == "TYPE_CHECKING"
+        if not (is_for_mypy or isinstance(child, ast.FunctionDef | ast.expr)):
+            yield child
+            yield from _run_at_import(child)

@@ -11,10 +11,16 @@ from bilby_roq_pv2.jit import inline, routine, source_stamp
 
 def test_an_edit_to_any_module_or_table_that_a_kernel_uses_changes_its_stamp(tmp_path):
     (tmp_path / "waveform").mkdir()
+    (tmp_path / "room").mkdir()
     files = {
         "top.py": "from bilby_roq_pv2.waveform.middle import (\n    one,\n)\n",
         "waveform/middle.py": "from bilby_roq_pv2.waveform import bottom\n",
-        "waveform/bottom.py": "TABLE = 'table.txt'\n",
+        "waveform/bottom.py": "from . import near\nfrom ..far import x\nTABLE = 'table.txt'\n",
+        "waveform/near.py": "try:\n    import bilby_roq_pv2.plain as p\nfinally:\n    pass\n",
+        "far.py": "from bilby_roq_pv2.room import exported\n",
+        "plain.py": "def later():\n    from bilby_roq_pv2.waveform import unused\n",
+        "room/__init__.py": "from .hidden import exported\n",
+        "room/hidden.py": "exported = 1\n",
         "waveform/table.txt": "1\n",
         "waveform/unused.py": "\n",
     }
