@@ -20,8 +20,8 @@ import numpy as np
 from benchmarks import peers, record
 from benchmarks.cases import CASES, make_data, make_priors, prior_draws
 from benchmarks.machine_code import BareLoop, Block, CountingLikelihood
-from bilby_roq_pv2.quadrature.evaluate import evaluate_rows
-from bilby_roq_pv2.quadrature.records import CONTEXT, PATCH
+from bilby_roq_pv2.evaluation.evaluate import evaluate_rows
+from bilby_roq_pv2.evaluation.records import CONTEXT, PATCH
 
 IS_SUPPORTED = (sys.platform, platform.machine()) == ("linux", "x86_64")
 RULES = ("linear", "quadratic")

@@ -94,8 +94,8 @@ EXTRAS = {"options": production_options, "conversion": conversion, "floor": floo
 def _stamp(name: str, options: argparse.Namespace) -> dict[str, Any]:
     """What a saved result must share with this run to be kept."""
     from bilby_roq_pv2 import Basis
-    from bilby_roq_pv2.jit import source_stamp
-    from bilby_roq_pv2.quadrature import evaluate
+    from bilby_roq_pv2.compiler.jit import source_stamp
+    from bilby_roq_pv2.evaluation import evaluate
 
     return {
         "kernel": source_stamp(Path(evaluate.__file__)),

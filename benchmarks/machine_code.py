@@ -12,7 +12,7 @@ from typing import Any
 import llvmlite.binding as llvm
 import numpy as np
 
-from bilby_roq_pv2.quadrature.evaluate import compiled_function
+from bilby_roq_pv2.evaluation.evaluate import compiled_function
 
 _ARITHMETIC = re.compile(
     r"v?(?:(?:add|sub|mul|div|sqrt|min|max|fn?m(?:add|sub)\d+|round|rndscale|cmp\w*|u?comi)"

@@ -12,7 +12,7 @@ import numpy as np
 
 from benchmarks.cases import MINIMUM_FREQUENCY, Case, make_priors
 from bilby_roq_pv2.basis.foreign.export import export
-from bilby_roq_pv2.basis.recipe import Basis, Patch, Rule
+from bilby_roq_pv2.basis.recipe import Basis, Interpolant, Patch
 from bilby_roq_pv2.builder.draws import Region
 from bilby_roq_pv2.builder.greedy import Span, TrainingSpace
 from bilby_roq_pv2.builder.grids import training_grid
@@ -35,7 +35,7 @@ def paper_domain(case: Case) -> Domain:
     )
 
 
-def _rule(region: Region, size: int, quadratic: bool) -> Rule:
+def _rule(region: Region, size: int, quadratic: bool) -> Interpolant:
     """Grow a rule past its size on fresh draws and prune it back, on ever better grids."""
     rng = np.random.default_rng(size)
     points, nodes = None, np.geomspace(MINIMUM_FREQUENCY, region.maximum_frequency, size // 2)

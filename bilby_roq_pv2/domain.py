@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from bilby_roq_pv2.jit import inline, kernel
+from bilby_roq_pv2.compiler.jit import inline, kernel
 
 #: What a domain leaves out: nothing, our fence, or the wedge of Smith et al. (section III B).
 FENCES = ("none", "fence", "wedge")

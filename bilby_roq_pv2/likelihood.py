@@ -13,21 +13,22 @@ from bilby.gw.likelihood import GravitationalWaveTransient
 from numpy.typing import NDArray
 
 from bilby_roq_pv2._version import __version__
-from bilby_roq_pv2.adapter import checks, marginals
+from bilby_roq_pv2.adapter import checks
 from bilby_roq_pv2.adapter.assembly import make_evaluator, parameter_names, priors_for_check
+from bilby_roq_pv2.adapter.full_likelihood import full_likelihood_class
 from bilby_roq_pv2.adapter.generator import WaveformSettings, read_generator, refuse_other_physics
-from bilby_roq_pv2.adapter.pipe import read_ini
-from bilby_roq_pv2.adapter.resume import guard_parameter_order
-from bilby_roq_pv2.adapter.reweighting import full_likelihood_class
-from bilby_roq_pv2.adapter.roq_arguments import basis_from_roq_arguments
+from bilby_roq_pv2.adapter.pipe.ini import read_ini
+from bilby_roq_pv2.adapter.pipe.resume import OrderGuard
 from bilby_roq_pv2.basis.recipe import Basis
+from bilby_roq_pv2.evaluation.compiled import ROUTES, CompiledLikelihood
+from bilby_roq_pv2.evaluation.response_curves import CURVE_INDEX
 from bilby_roq_pv2.files import cache_folder
 from bilby_roq_pv2.log import logger
-from bilby_roq_pv2.quadrature.compiled import ROUTES, CompiledLikelihood
-from bilby_roq_pv2.quadrature.plain import CURVE_INDEX
-from bilby_roq_pv2.quadrature.weights import Weights
-from bilby_roq_pv2.quadrature.weights_file import save_weights
+from bilby_roq_pv2.priors import marginalized as marginals
 from bilby_roq_pv2.read_only import ReadOnlyDict
+from bilby_roq_pv2.selection.roq_arguments import basis_from_roq_arguments
+from bilby_roq_pv2.weights.file import save_weights
+from bilby_roq_pv2.weights.roq import Weights
 
 __all__ = ["PrecessingROQLikelihood"]
 
@@ -42,7 +43,7 @@ class _FixedArguments(ReadOnlyDict):
     refusal = f"A waveform argument {_CURE}"
 
 
-class PrecessingROQLikelihood(GravitationalWaveTransient):
+class PrecessingROQLikelihood(OrderGuard, GravitationalWaveTransient):
     """bilby's ``GravitationalWaveTransient`` for IMRPhenomPv2, by reduced order quadrature.
 
     It takes the same arguments with the same defaults, and needs ``priors``: they decide the basis
@@ -339,7 +340,6 @@ class PrecessingROQLikelihood(GravitationalWaveTransient):
     @property
     def meta_data(self) -> dict[str, Any]:
         """bilby's, and under ``roq`` our version, the basis and the start-up check."""
-        guard_parameter_order()  # run_sampler asks for this just before it starts its sampler
         weights = self.weights
         return super().meta_data | {
             "waveform_arguments": dict(self.waveform_generator.waveform_arguments),

@@ -9,11 +9,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bilby_roq_pv2.log import logger
-from bilby_roq_pv2.waveform import lal_backend, spectrum
-from bilby_roq_pv2.waveform.amplitude import CUTOFF
 from bilby_roq_pv2.waveform.model import check_backend
-from bilby_roq_pv2.waveform.pv2 import SOLAR_MASS_SECONDS
-from bilby_roq_pv2.waveform.spectrum import SourceParameters
+from bilby_roq_pv2.waveform.phenom_d.amplitude import CUTOFF
+from bilby_roq_pv2.waveform.phenom_pv2 import judge as lal_backend
+from bilby_roq_pv2.waveform.phenom_pv2 import spectrum
+from bilby_roq_pv2.waveform.phenom_pv2.spectrum import SourceParameters
+from bilby_roq_pv2.waveform.phenom_pv2.twisting import SOLAR_MASS_SECONDS
 
 __all__ = ["binary_black_hole_pv2", "frequency_domain_source_model"]
 

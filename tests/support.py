@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from bilby.core.prior import Constraint, Cosine, PowerLaw, Sine, Uniform
 
-from bilby_roq_pv2.adapter.prior_domain import draw_priors
+from bilby_roq_pv2.priors.domain import draw_priors
 
 TRIGGER = 1126259642.413
 #: bilby_pipe's priors: chirp mass, and the largest spin.

@@ -20,7 +20,7 @@ from support import (
 
 from bilby_roq_pv2 import PrecessingROQLikelihood
 from bilby_roq_pv2.adapter import checks
-from bilby_roq_pv2.adapter.prior_domain import draw_priors
+from bilby_roq_pv2.priors.domain import draw_priors
 
 pytestmark = pytest.mark.slow
 

@@ -6,19 +6,19 @@ from typing import Any
 
 from bilby.core.prior import Constraint, Cosine, PriorDict, Sine, Uniform
 
-from bilby_roq_pv2.adapter import marginals
-from bilby_roq_pv2.adapter.choice import choose_basis
 from bilby_roq_pv2.adapter.detectors import read_detector, read_frame
 from bilby_roq_pv2.adapter.evaluator import Evaluator
 from bilby_roq_pv2.adapter.generator import WaveformSettings
-from bilby_roq_pv2.adapter.prior_domain import IncompletePriorError, prior_domain
 from bilby_roq_pv2.domain import Domain
+from bilby_roq_pv2.evaluation.engine import Detector, Problem
+from bilby_roq_pv2.evaluation.response_curves import Curves
 from bilby_roq_pv2.log import logger
-from bilby_roq_pv2.quadrature.data import common_band
-from bilby_roq_pv2.quadrature.engine import Detector, Problem
-from bilby_roq_pv2.quadrature.plain import Curves
-from bilby_roq_pv2.quadrature.weights import Weights, make_weights
-from bilby_roq_pv2.quadrature.weights_file import load_weights
+from bilby_roq_pv2.priors import marginalized as marginals
+from bilby_roq_pv2.priors.domain import IncompletePriorError, prior_domain
+from bilby_roq_pv2.selection.choice import choose_basis
+from bilby_roq_pv2.weights.data import common_band
+from bilby_roq_pv2.weights.file import load_weights
+from bilby_roq_pv2.weights.roq import Weights, make_weights
 
 
 def make_evaluator(

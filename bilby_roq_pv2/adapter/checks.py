@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bilby_roq_pv2.adapter.batch_conversion import convert_rows
 from bilby_roq_pv2.adapter.best_fit import Samples, climb, take
 from bilby_roq_pv2.adapter.evaluator import Evaluator
-from bilby_roq_pv2.adapter.prior_domain import binaries_of, draw_priors
+from bilby_roq_pv2.evaluation.response_curves import CURVE_INDEX
 from bilby_roq_pv2.log import logger
-from bilby_roq_pv2.quadrature.plain import CURVE_INDEX
+from bilby_roq_pv2.priors.conversion import convert_rows
+from bilby_roq_pv2.priors.domain import binaries_of, draw_priors
 from bilby_roq_pv2.waveform.model import COLUMNS, get_model
-from bilby_roq_pv2.waveform.spectrum import SourceParameters
+from bilby_roq_pv2.waveform.phenom_pv2.spectrum import SourceParameters
 
 CERTIFIED_SNR = 30.0
 _DRAWS = 3000

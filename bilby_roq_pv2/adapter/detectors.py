@@ -7,11 +7,11 @@ import numpy as np
 from bilby.gw.detector import calibration
 
 from bilby_roq_pv2.adapter.generator import WaveformSettings
-from bilby_roq_pv2.quadrature.calibration import Spline
-from bilby_roq_pv2.quadrature.data import DetectorData
-from bilby_roq_pv2.quadrature.engine import Detector
-from bilby_roq_pv2.quadrature.geometry import Frame, Site
+from bilby_roq_pv2.evaluation.calibration import Spline
+from bilby_roq_pv2.evaluation.engine import Detector
+from bilby_roq_pv2.evaluation.geometry import Frame, Site
 from bilby_roq_pv2.source import waveform_bins
+from bilby_roq_pv2.weights.data import DetectorData
 
 
 def read_detector(ifo: Any, settings: WaveformSettings) -> Detector:

@@ -15,16 +15,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bilby_roq_pv2.adapter.batch_conversion import convert_rows
 from bilby_roq_pv2.adapter.generator import WaveformSettings
+from bilby_roq_pv2.evaluation.compiled import CompiledLikelihood
+from bilby_roq_pv2.evaluation.engine import Engine, Examined, Problem
+from bilby_roq_pv2.evaluation.layout import SKY_NAMES, SOURCE_NAMES, has_source
+from bilby_roq_pv2.evaluation.response_curves import CURVE_INDEX, Curves, PlainSums
 from bilby_roq_pv2.log import logger
-from bilby_roq_pv2.quadrature.compiled import CompiledLikelihood
-from bilby_roq_pv2.quadrature.distance import draw_distances
-from bilby_roq_pv2.quadrature.engine import Engine, Examined, Problem
-from bilby_roq_pv2.quadrature.layout import SKY_NAMES, SOURCE_NAMES, has_source
-from bilby_roq_pv2.quadrature.plain import CURVE_INDEX, Curves, PlainSums
+from bilby_roq_pv2.marginalization.distance import draw_distances
+from bilby_roq_pv2.priors.conversion import convert_rows
 from bilby_roq_pv2.source import backend_function
-from bilby_roq_pv2.waveform.spectrum import SourceParameters
+from bilby_roq_pv2.waveform.phenom_pv2.spectrum import SourceParameters
 
 Call = Callable[[Mapping[str, Any]], float]
 #: What bilby returns when a waveform fails and ``catch_waveform_errors`` is set.

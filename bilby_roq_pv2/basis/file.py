@@ -22,7 +22,7 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
-from bilby_roq_pv2.basis.recipe import Basis, Patch, Rule
+from bilby_roq_pv2.basis.recipe import Basis, Interpolant, Patch
 from bilby_roq_pv2.domain import Domain
 from bilby_roq_pv2.files import atomic_path
 
@@ -148,7 +148,10 @@ def _assemble(datasets: dict[str, NDArray[Any]]) -> Basis:
             Domain(**entry["domain"]),
             float(entry["minimum_frequency"]),
             float(entry["maximum_frequency"]),
-            *(Rule(*(datasets[f"patches/{index}/{r}/{a}"] for a in _ARRAYS)) for r in _RULES),
+            *(
+                Interpolant(*(datasets[f"patches/{index}/{r}/{a}"] for a in _ARRAYS))
+                for r in _RULES
+            ),
         )
         for index, entry in enumerate(header["patches"])
     ]
@@ -170,7 +173,7 @@ def _check(basis: Basis) -> Basis:
     return basis
 
 
-def _check_rule(rule: Rule) -> None:
+def _check_rule(rule: Interpolant) -> None:
     size = rule.nodes.size
     if not 1 <= size <= MAXIMUM_NODES:
         raise ValueError(f"a rule claims {size} nodes; the limit is {MAXIMUM_NODES}")

@@ -44,7 +44,7 @@ def _frozen(value: Any) -> Any:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Rule:
+class Interpolant:
     """An empirical interpolant (Smith et al. 2016, equation 7), linear or quadratic.
 
     The linear one spans the strain of its points; the quadratic one, its squared modulus.
@@ -60,13 +60,13 @@ class Rule:
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Through the constructor, or the arrays would come back writeable.
-        return Rule, (self.points, self.nodes, self.greedy_errors)
+        return Interpolant, (self.points, self.nodes, self.greedy_errors)
 
-    def scaled(self, mass_factor: float) -> "Rule":
+    def scaled(self, mass_factor: float) -> "Interpolant":
         """The rule for masses multiplied, and frequencies divided, by ``mass_factor``."""
         points = self.points.copy()
         points[:, 0] *= mass_factor
-        return Rule(points, self.nodes / mass_factor, self.greedy_errors)
+        return Interpolant(points, self.nodes / mass_factor, self.greedy_errors)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -76,8 +76,8 @@ class Patch:
     domain: Domain
     minimum_frequency: float
     maximum_frequency: float  # infinite if the rules reach to where the waveforms end
-    linear: Rule
-    quadratic: Rule
+    linear: Interpolant
+    quadratic: Interpolant
 
     @property
     def size(self) -> int:

@@ -17,12 +17,12 @@ from bilby_roq_pv2.builder.certificate import certificate
 from bilby_roq_pv2.builder.checkpoint import Checkpoint
 from bilby_roq_pv2.builder.confirm import confirm
 from bilby_roq_pv2.builder.draws import Region
-from bilby_roq_pv2.builder.evidence import Evidence, Found, gather
 from bilby_roq_pv2.builder.partition import partition, retreats, within
 from bilby_roq_pv2.builder.runner import Procedure, Runner
 from bilby_roq_pv2.builder.search import Trial, severity
 from bilby_roq_pv2.builder.settings import Settings
 from bilby_roq_pv2.builder.training import Trainer
+from bilby_roq_pv2.builder.validation import Found, Validation, gather
 from bilby_roq_pv2.domain import Domain
 from bilby_roq_pv2.log import logger
 from bilby_roq_pv2.parallel import available_cores, one_blas_thread
@@ -71,10 +71,10 @@ def build_basis(
     configuration |= dataclasses.asdict(settings)
     with _runner(executor, checkpoint, configuration, f"Building {name}", progress) as runner:
         (regions,) = runner.run([partition(regions, settings)])
-        evidence = _train_all(runner, regions, settings)
-    patches = tuple(each.trial.patch for each in evidence)
-    shrunk = not set(regions) <= {each.trial.region for each in evidence}
-    record = certificate(evidence) | _times(start, runner) | {"shrunk": shrunk}
+        validation = _train_all(runner, regions, settings)
+    patches = tuple(each.trial.patch for each in validation)
+    shrunk = not set(regions) <= {each.trial.region for each in validation}
+    record = certificate(validation) | _times(start, runner) | {"shrunk": shrunk}
     return Basis(name, patches, record, waveform)
 
 
@@ -99,19 +99,19 @@ def validate_basis(
         stored = basis.certificate.get("settings", {})
         settings = Settings(**{key: value for key, value in stored.items() if key in known})
     settings = dataclasses.replace(settings, draws=draws, seed=seed, waveform=basis.waveform)
-    evidence = []
+    validation = []
     for index, patch in enumerate(basis.patches):
         band = patch.minimum_frequency, patch.maximum_frequency
         region = Region(patch.domain, *band, basis.waveform, settings.calibration)
-        evidence.append(Evidence(Trial(region, patch, settings), (settings.seed, 2, index, 0)))
+        validation.append(Validation(Trial(region, patch, settings), (settings.seed, 2, index, 0)))
     configuration = {"basis": basis.hash} | dataclasses.asdict(settings)
-    share = math.ceil(settings.draws / len(evidence))
+    share = math.ceil(settings.draws / len(validation))
     title = f"Validating {basis.name}"
     with _runner(executor, checkpoint, configuration, title, progress) as runner:
-        runner.run([gather(each, share) for each in evidence])
-        _confirm_worst(runner, evidence, settings)
+        runner.run([gather(each, share) for each in validation])
+        _confirm_worst(runner, validation, settings)
     shrunk = basis.certificate.get("shrunk", False)
-    record = certificate(evidence) | _times(start, runner) | {"shrunk": shrunk}
+    record = certificate(validation) | _times(start, runner) | {"shrunk": shrunk}
     return dataclasses.replace(basis, certificate=record)
 
 
@@ -136,7 +136,7 @@ def _times(start: float, runner: Runner) -> dict[str, float]:
     return {"seconds": time.monotonic() - start, "cpu_seconds": runner.cpu_seconds}
 
 
-def _train_all(runner: Runner, regions: Sequence[Region], settings: Settings) -> list[Evidence]:
+def _train_all(runner: Runner, regions: Sequence[Region], settings: Settings) -> list[Validation]:
     """Train until every patch passes, its worst draws confirmed, or is given up."""
     share = math.ceil(settings.draws / len(regions))
     families = [_Family(region, settings, share, index) for index, region in enumerate(regions)]
@@ -145,9 +145,9 @@ def _train_all(runner: Runner, regions: Sequence[Region], settings: Settings) ->
         trainers = [trainer for family in families for trainer in family.trainers]
         if not trainers:
             raise families[0].failures[0]
-        _confirm_worst(runner, [trainer.evidence for trainer in trainers], settings)
+        _confirm_worst(runner, [trainer.validation for trainer in trainers], settings)
         if all(family.is_settled() for family in families):
-            return [trainer.evidence for trainer in trainers]
+            return [trainer.validation for trainer in trainers]
 
 
 class _Family:
@@ -176,7 +176,7 @@ class _Family:
             if self._settings.unconverged == "keep":
                 self._kept_unconverged = True
                 return
-            self.failures.append(refusals.not_converged(trainer.evidence, trainer.rounds))
+            self.failures.append(refusals.not_converged(trainer.validation, trainer.rounds))
             if self._settings.unconverged == "raise":
                 raise self.failures[-1]
             logger.info(f"No basis converges on {trainer.region.domain}. Trying smaller domains.")
@@ -186,12 +186,12 @@ class _Family:
             )
 
 
-def _confirm_worst(runner: Runner, patches: Sequence[Evidence], settings: Settings) -> None:
-    """Add to the evidence the errors, on the uniform grid, of the worst draws of all patches."""
+def _confirm_worst(runner: Runner, patches: Sequence[Validation], settings: Settings) -> None:
+    """Add to the validation the errors, on the uniform grid, of the worst draws of all patches."""
     count = int(np.clip(round(settings.draws * _CONFIRMED_SHARE), *_CONFIRMED))
-    for evidence in patches:
-        evidence.on_uniform_grid, evidence.with_lal = Found(), Found()
-    worst = [evidence.worst()[:count] for evidence in patches]
+    for validation in patches:
+        validation.on_uniform_grid, validation.with_lal = Found(), Found()
+    worst = [validation.worst()[:count] for validation in patches]
     severities = [severity(found.errors, settings) for found in worst]
     ranked = np.sort(np.concatenate(severities))[::-1]
 
@@ -202,7 +202,7 @@ def _confirm_worst(runner: Runner, patches: Sequence[Evidence], settings: Settin
 
     cubes = [found.cube[:share] for found, share in zip(worst, shares(count), strict=True)]
     jobs = zip(patches, cubes, shares(round(count * _LAL_SHARE)), strict=True)
-    results = runner.run([confirm(evidence.trial, cube, lal) for evidence, cube, lal in jobs])
-    for evidence, cube, (uniform, lal) in zip(patches, cubes, results, strict=True):
-        evidence.on_uniform_grid = Found(cube, uniform)
-        evidence.with_lal = Found(cube[: len(lal)], lal)
+    results = runner.run([confirm(validation.trial, cube, lal) for validation, cube, lal in jobs])
+    for validation, cube, (uniform, lal) in zip(patches, cubes, results, strict=True):
+        validation.on_uniform_grid = Found(cube, uniform)
+        validation.with_lal = Found(cube[: len(lal)], lal)

@@ -10,48 +10,48 @@ from bilby_roq_pv2._version import __version__
 from bilby_roq_pv2.builder import noise
 from bilby_roq_pv2.builder.draws import Array
 from bilby_roq_pv2.builder.errors import ERROR_NAMES
-from bilby_roq_pv2.builder.evidence import Evidence, Found
 from bilby_roq_pv2.builder.search import HISTOGRAM_EDGES
+from bilby_roq_pv2.builder.validation import Found, Validation
 
 _WORST_POINTS = 200
 
 
-def certificate(patches: Sequence[Evidence]) -> dict[str, Any]:
+def certificate(patches: Sequence[Validation]) -> dict[str, Any]:
     """The certificate of a basis with these patches."""
-    draws = sum(evidence.draws for evidence in patches)
-    uniform = sum((evidence.on_uniform_grid for evidence in patches), Found())
-    lal = sum((evidence.with_lal for evidence in patches), Found())
+    draws = sum(validation.draws for validation in patches)
+    uniform = sum((validation.on_uniform_grid for validation in patches), Found())
+    lal = sum((validation.with_lal for validation in patches), Found())
     return {
-        "passed": all(evidence.passes() for evidence in patches),
+        "passed": all(validation.passes() for validation in patches),
         "settings": dataclasses.asdict(patches[0].trial.settings),
         "package_version": __version__,
         "mass_factor": 1.0,
         "noise_curves": noise.CURVES,
         "norm_floor": noise.NORM_FLOOR,
         "draws": draws,
-        "share_above_tolerance": sum(evidence.above for evidence in patches) / draws,
-        "errors": _largest(np.concatenate([evidence.worst().errors for evidence in patches])),
+        "share_above_tolerance": sum(validation.above for validation in patches) / draws,
+        "errors": _largest(np.concatenate([validation.worst().errors for validation in patches])),
         "confirmed": {
             name: {"draws": len(found.cube), "errors": _largest(found.errors)}
             for name, found in (("uniform_grid", uniform), ("lal", lal))
         },
         "histogram_edges": HISTOGRAM_EDGES.round(6),
-        "patches": [_entry(evidence) for evidence in patches],
+        "patches": [_entry(validation) for validation in patches],
     }
 
 
-def _entry(evidence: Evidence) -> dict[str, Any]:
-    worst = evidence.worst()
+def _entry(validation: Validation) -> dict[str, Any]:
+    worst = validation.worst()
     listed = worst[:_WORST_POINTS]
     return {
-        "passed": evidence.passes(),
-        "draws": evidence.draws,
-        "seed": evidence.seed,
-        "rounds": evidence.seed[-1],
-        "share_above_tolerance": evidence.above / evidence.draws,
+        "passed": validation.passes(),
+        "draws": validation.draws,
+        "seed": validation.seed,
+        "rounds": validation.seed[-1],
+        "share_above_tolerance": validation.above / validation.draws,
         "errors": _largest(worst.errors),
-        "histograms": dict(zip(ERROR_NAMES, evidence.histograms, strict=True)),
-        "worst_points": evidence.trial.region.points(listed.cube),
+        "histograms": dict(zip(ERROR_NAMES, validation.histograms, strict=True)),
+        "worst_points": validation.trial.region.points(listed.cube),
         "worst_errors": dict(zip(ERROR_NAMES, listed.errors.T, strict=False)),
     }
 

@@ -6,7 +6,7 @@ offset from every training frequency. The worst of all are also judged against L
 
 import numpy as np
 
-from bilby_roq_pv2.basis.recipe import Rule
+from bilby_roq_pv2.basis.recipe import Interpolant
 from bilby_roq_pv2.builder import noise
 from bilby_roq_pv2.builder.draws import Array, Region
 from bilby_roq_pv2.builder.errors import Matrix, errors_from, integrals, power_of
@@ -72,7 +72,7 @@ def band_sums(trial: Trial, points: Array, with_lal: int, start: int) -> Arrays:
     return {"sums": np.sum(sums, axis=0)}
 
 
-def _coefficients(region: Region, rule: Rule, points: Array, quadratic: bool) -> Matrix:
+def _coefficients(region: Region, rule: Interpolant, points: Array, quadratic: bool) -> Matrix:
     """Each point's interpolant, as a combination of the rule's waveforms."""
     values = get_model(region.waveform).strain(np.concatenate([rule.points, points]), rule.nodes)
     if quadratic:

@@ -11,8 +11,8 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from bilby_roq_pv2.compiler.jit import kernel
 from bilby_roq_pv2.domain import FENCE_MARGIN, Domain, clearance
-from bilby_roq_pv2.jit import kernel
 
 Array = NDArray[np.float64]
 

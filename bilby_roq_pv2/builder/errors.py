@@ -22,7 +22,7 @@ from bilby_roq_pv2.basis.recipe import Patch
 from bilby_roq_pv2.builder import noise
 from bilby_roq_pv2.builder.draws import Region
 from bilby_roq_pv2.builder.grids import Grid, survey
-from bilby_roq_pv2.jit import kernel
+from bilby_roq_pv2.compiler.jit import kernel
 from bilby_roq_pv2.waveform.model import get_model
 
 Array = NDArray[np.float64]

@@ -12,12 +12,12 @@ import numpy as np
 import scipy.linalg
 from numpy.typing import NDArray
 
-from bilby_roq_pv2.basis.recipe import Rule
+from bilby_roq_pv2.basis.recipe import Interpolant
 from bilby_roq_pv2.builder import noise
 from bilby_roq_pv2.builder.draws import Region
+from bilby_roq_pv2.builder.eim import choose_nodes
 from bilby_roq_pv2.builder.errors import power_of
 from bilby_roq_pv2.builder.grids import Grid, survey
-from bilby_roq_pv2.builder.nodes import choose_nodes
 from bilby_roq_pv2.waveform.model import COLUMNS, get_model
 
 Array = NDArray[np.float64]
@@ -134,12 +134,12 @@ class Span:
             if level == threshold and len(self) - before < _BLOCK / 20:
                 break
 
-    def rule(self, hard_points: Array) -> Rule:
+    def rule(self, hard_points: Array) -> Interpolant:
         """The interpolant, with its points in greedy order and nodes that suit ``hard_points``."""
         triangle, order = scipy.linalg.qr(self._triangle, mode="r", pivoting=True)
         errors = np.abs(np.diag(triangle)) ** 2
         nodes = choose_nodes(self._basis, self._project_out(self.space.vectors(hard_points)))
-        return Rule(self.points[order], self.space.frequencies[nodes], errors / errors[0])
+        return Interpolant(self.points[order], self.space.frequencies[nodes], errors / errors[0])
 
 
 def _squared_norms(rows: Matrix) -> Array:

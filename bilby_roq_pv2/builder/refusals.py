@@ -10,9 +10,9 @@ import numpy as np
 
 from bilby_roq_pv2.builder.draws import Region
 from bilby_roq_pv2.builder.errors import LINEAR, LOG_LIKELIHOOD, QUADRATIC
-from bilby_roq_pv2.builder.evidence import Evidence
 from bilby_roq_pv2.builder.grids import survey, training_size
 from bilby_roq_pv2.builder.settings import Settings
+from bilby_roq_pv2.builder.validation import Validation
 from bilby_roq_pv2.waveform.model import COLUMNS
 
 _CGROUP_LIMIT = Path("/sys/fs/cgroup/memory.max")
@@ -72,9 +72,9 @@ def memory_limit() -> int:
     return limit
 
 
-def not_converged(evidence: Evidence, rounds: int) -> ConvergenceError:
+def not_converged(validation: Validation, rounds: int) -> ConvergenceError:
     """The error that says where a patch still fails."""
-    trial, worst = evidence.trial, evidence.worst()[:20]
+    trial, worst = validation.trial, validation.worst()[:20]
     points, errors = trial.region.points(worst.cube), worst.errors.max(axis=0)
     low, high = np.quantile(points[:, :5], [0.1, 0.9], axis=0)
     ranges = zip(COLUMNS, low, high, strict=False)

@@ -10,15 +10,15 @@ import math
 
 import numpy as np
 
-from bilby_roq_pv2.basis.recipe import Patch, Rule
+from bilby_roq_pv2.basis.recipe import Interpolant, Patch
 from bilby_roq_pv2.builder.draws import DIMENSIONS, Array, Region, relatives
 from bilby_roq_pv2.builder.errors import LINEAR, LINEAR_PART, QUADRATIC, QUADRATIC_PART
-from bilby_roq_pv2.builder.evidence import BULK_MARGIN, WORST_MARGIN, Evidence, Found, gather
 from bilby_roq_pv2.builder.greedy import Span, TrainingSpace
 from bilby_roq_pv2.builder.grids import training_grid
 from bilby_roq_pv2.builder.runner import Arrays, Procedure, Step, Task
 from bilby_roq_pv2.builder.search import Seed, Trial
 from bilby_roq_pv2.builder.settings import WORST_CASE_FACTOR, Settings
+from bilby_roq_pv2.builder.validation import BULK_MARGIN, WORST_MARGIN, Found, Validation, gather
 from bilby_roq_pv2.log import logger
 
 FIT_WORK = 15_000
@@ -54,7 +54,7 @@ class Draft:
 
     quadratic: bool
     threshold: float
-    rule: Rule | None = None
+    rule: Interpolant | None = None
     #: Cube points where the rule failed, and where its errors have been largest.
     failures: Array = dataclasses.field(default_factory=lambda: np.empty((0, DIMENSIONS)))
     hard: Array = dataclasses.field(default_factory=lambda: np.empty((0, DIMENSIONS)))
@@ -85,21 +85,21 @@ def fit(region: Region, draft: Draft, maximum_size: int, seed: Seed) -> Arrays:
 
 
 class Trainer:
-    """A patch in training. `train` can be run again once more evidence has failed it."""
+    """A patch in training. `train` can be run again once further validation has failed it."""
 
     def __init__(self, region: Region, settings: Settings, draws: int, index: int) -> None:
         self.region, self.rounds = region, 0
         self._settings, self._draws, self._index = settings, draws, index
         self._drafts = [Draft(kind, first_threshold(settings)) for kind in (False, True)]
         self._last_gain = [(0, math.inf)] * 2  # each rule's size and excess then
-        self.evidence: Evidence
+        self.validation: Validation
 
     def has_passed(self) -> bool:
         """Whether the patch has been trained, and passes all the draws that it needs."""
-        return self.rounds > 0 and self.evidence.draws == self._draws and self.evidence.passes()
+        return self.rounds > 0 and self.validation.draws == self._draws and self.validation.passes()
 
     def train(self) -> Procedure[bool]:
-        """Return whether the patch passed. Either way, `evidence` is then of its last version."""
+        """Return whether the patch passed. Either way, `validation` is then of its last version."""
         while self.rounds == 0 or self._can_grow():
             self.rounds += 1
             seed = (self._settings.seed, 1, self._index, self.rounds)
@@ -108,19 +108,19 @@ class Trainer:
             region = self.region
             rules = [draft.rule for draft in self._drafts if draft.rule]
             patch = Patch(region.domain, region.minimum_frequency, region.maximum_frequency, *rules)
-            self.evidence = Evidence(Trial(region, patch, self._settings), seed)
-            passed = yield from gather(self.evidence, self._draws, training_work)
+            self.validation = Validation(Trial(region, patch, self._settings), seed)
+            passed = yield from gather(self.validation, self._draws, training_work)
             self._log(passed)
             if passed:
                 return True
         # It can grow no more, so it is judged without the margins.
-        if self.evidence.passes() or self._settings.unconverged == "keep":
-            yield from gather(self.evidence, self._draws)
+        if self.validation.passes() or self._settings.unconverged == "keep":
+            yield from gather(self.validation, self._draws)
         return self.has_passed()
 
     def _can_grow(self) -> bool:
-        """Take in the last evidence, and say whether another round could help."""
-        drafts = [_reviewed(draft, self.evidence) for draft in self._drafts]
+        """Take in the last validation, and say whether another round could help."""
+        drafts = [_reviewed(draft, self.validation) for draft in self._drafts]
         # The two errors can add up to too much though each is within its share.
         limit = min(1.0, max(draft.excess for draft in drafts))
         self._drafts = [
@@ -148,25 +148,25 @@ class Trainer:
         ]
         results = yield Step(tasks, f"round {self.rounds}, fitting", work_after)
         for draft, result in zip(due, results, strict=True):
-            rule = Rule(result["points"], result["nodes"], result["greedy_errors"])
+            rule = Interpolant(result["points"], result["nodes"], result["greedy_errors"])
             self._drafts[draft.quadratic] = dataclasses.replace(
                 draft, rule=rule, threshold=float(result["threshold"])
             )
 
     def _log(self, passed: bool) -> None:
-        evidence = self.evidence
+        validation = self.validation
         rules = [(len(d.rule.nodes), f"{d.threshold:.1e}") for d in self._drafts if d.rule]
-        worst = ", ".join(f"{error:.1e}" for error in evidence.worst().errors.max(axis=0))
-        bulk = ", ".join(f"{evidence.bulk_error(part):.4f}" for _, part in _COLUMNS)
+        worst = ", ".join(f"{error:.1e}" for error in validation.worst().errors.max(axis=0))
+        bulk = ", ".join(f"{validation.bulk_error(part):.4f}" for _, part in _COLUMNS)
         logger.debug(
             f"Patch {self._index} round {self.rounds} {'passes' if passed else 'fails'} "
-            f"{evidence.draws} draws: sizes and thresholds {rules}, bulk {bulk}, worst {worst}"
+            f"{validation.draws} draws: sizes and thresholds {rules}, bulk {bulk}, worst {worst}"
         )
 
 
-def _reviewed(draft: Draft, evidence: Evidence) -> Draft:
+def _reviewed(draft: Draft, validation: Validation) -> Draft:
     """The draft, with the points where its rule did worst and how far it is from passing."""
-    settings = evidence.trial.settings
+    settings = validation.trial.settings
     white, part = _COLUMNS[draft.quadratic]
     allowed = _SHARES[draft.quadratic] * settings.log_likelihood_tolerance
 
@@ -174,9 +174,9 @@ def _reviewed(draft: Draft, evidence: Evidence) -> Draft:
         of_white = found.errors[:, white] / (WORST_MARGIN**2 * settings.tolerance)
         return np.maximum(of_white, (found.errors[:, part] / allowed_part) ** 2)
 
-    screened, exact = evidence.screened, evidence.measured_exactly()
+    screened, exact = validation.screened, validation.measured_exactly()
     for_bulk, for_worst = BULK_MARGIN * allowed, WORST_MARGIN * WORST_CASE_FACTOR * allowed
-    bulk = (evidence.bulk_error(part) / for_bulk) ** 2
+    bulk = (validation.bulk_error(part) / for_bulk) ** 2
     worst = excess(screened + exact, for_worst).max()
     # Whichever fails by more is blamed: the many draws, or the few peaks.
     blamed, bound = (screened, for_bulk) if bulk > worst else (screened + exact, for_worst)

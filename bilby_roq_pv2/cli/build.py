@@ -128,8 +128,8 @@ def _domain(arguments: argparse.Namespace) -> "Domain":
         if "chirp_mass" not in flags:
             raise ValueError("Give --prior-file, or --chirp-mass MIN MAX.")
         return Domain(**flags)
-    from bilby_roq_pv2.adapter.prior_domain import prior_domain
-    from bilby_roq_pv2.adapter.prior_file import read_prior_file
+    from bilby_roq_pv2.priors.domain import prior_domain
+    from bilby_roq_pv2.priors.file import read_prior_file
 
     domain = prior_domain(read_prior_file(arguments.prior_file), None)
     if flags.keys() & _RANGES.keys():  # limits that followed from the prior's ranges no longer do

@@ -17,9 +17,9 @@ from numba import types
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-from bilby_roq_pv2.jit import inline, kernel
-from bilby_roq_pv2.quadrature.compiled import call_compiled
-from bilby_roq_pv2.sampler.transform import (
+from bilby_roq_pv2.compiler.jit import inline, kernel
+from bilby_roq_pv2.evaluation.compiled import call_compiled
+from bilby_roq_pv2.priors.transform import (
     PERIODIC,
     REFLECTIVE,
     CompiledPrior,

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from bilby_roq_pv2.priors.compiled import constraint_limits, has_stock_conversion
+from bilby_roq_pv2.priors.tables import NotCompilable
 from bilby_roq_pv2.sampler.checkpoint import Checkpoint
-from bilby_roq_pv2.sampler.priors import constraint_limits, has_stock_conversion
 from bilby_roq_pv2.sampler.results import bilby_seeded
-from bilby_roq_pv2.sampler.tables import NotCompilable
 
 _POINTS = 12
 _CALLS = ("log_likelihood", "log_likelihood_ratio")

@@ -10,15 +10,15 @@ from bilby.core.utils import random
 from dynesty.utils import resample_equal
 from pandas import DataFrame
 
+from bilby_roq_pv2.evaluation.compiled import ROUTES
 from bilby_roq_pv2.files import atomic_path
 from bilby_roq_pv2.log import logger
-from bilby_roq_pv2.quadrature.compiled import ROUTES
+from bilby_roq_pv2.priors.compiled import allowed_share, compile_priors, constraint_limits
+from bilby_roq_pv2.priors.tables import NotCompilable
 from bilby_roq_pv2.sampler import checks, nested, options, results
 from bilby_roq_pv2.sampler.checkpoint import CURE, Checkpoint
 from bilby_roq_pv2.sampler.pools import PythonPool, pool_size
-from bilby_roq_pv2.sampler.priors import allowed_share, compile_priors, constraint_limits
 from bilby_roq_pv2.sampler.resumable import ResumableDynesty
-from bilby_roq_pv2.sampler.tables import NotCompilable
 from bilby_roq_pv2.sampler.walker import TALLIES, Problem, Walker
 
 __all__ = ["DynestyROQ"]

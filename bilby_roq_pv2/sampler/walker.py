@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from bilby_roq_pv2.quadrature.compiled import ROUTES, CompiledLikelihood
+from bilby_roq_pv2.evaluation.compiled import ROUTES, CompiledLikelihood
+from bilby_roq_pv2.priors.tables import NotCompilable
+from bilby_roq_pv2.priors.transform import CompiledPrior, Floats, Integers
 from bilby_roq_pv2.sampler.chain import FROM_PRIOR, INVALID, Ends, Jobs, Target, run_chains
 from bilby_roq_pv2.sampler.pools import ResidentPool
-from bilby_roq_pv2.sampler.tables import NotCompilable
-from bilby_roq_pv2.sampler.transform import CompiledPrior, Floats, Integers
 
 #: What a walker counts.
 TALLIES = ("compiled_chains", "compiled_steps", "invalid_calls", *ROUTES)

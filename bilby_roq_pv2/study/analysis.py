@@ -17,11 +17,11 @@ from bilby.gw.detector import InterferometerList, PowerSpectralDensity
 from bilby.gw.prior import BBHPriorDict
 
 from bilby_roq_pv2._version import __version__
-from bilby_roq_pv2.adapter.marginals import fix_marginalised
-from bilby_roq_pv2.adapter.prior_domain import component_masses, draw_priors, survey_priors
-from bilby_roq_pv2.adapter.prior_file import read_prior_file
 from bilby_roq_pv2.likelihood import PrecessingROQLikelihood
 from bilby_roq_pv2.log import logger
+from bilby_roq_pv2.priors.domain import component_masses, draw_priors, survey_priors
+from bilby_roq_pv2.priors.file import read_prior_file
+from bilby_roq_pv2.priors.marginalized import fix_marginalised
 from bilby_roq_pv2.sampler.conversion import generate_all_bbh_parameters
 from bilby_roq_pv2.sampler.results import bilby_seeded
 from bilby_roq_pv2.source import APPROXIMANT

@@ -9,9 +9,9 @@ from typing import Any
 import pandas as pd
 from tqdm import tqdm
 
-from bilby_roq_pv2.adapter.choice import choose_basis
 from bilby_roq_pv2.log import logger
 from bilby_roq_pv2.parallel import available_cores, executor
+from bilby_roq_pv2.selection.choice import choose_basis
 from bilby_roq_pv2.study import campaign_report
 from bilby_roq_pv2.study.analysis import Analysis
 from bilby_roq_pv2.study.folder import Folder, configuration

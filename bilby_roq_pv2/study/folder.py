@@ -17,9 +17,9 @@ import filelock
 import numpy as np
 
 from bilby_roq_pv2._version import __version__
-from bilby_roq_pv2.adapter.prior_domain import draw_priors
 from bilby_roq_pv2.basis.foreign.read import read_basis
 from bilby_roq_pv2.files import atomic_path, refuse_existing
+from bilby_roq_pv2.priors.domain import draw_priors
 from bilby_roq_pv2.study.analysis import Analysis
 from bilby_roq_pv2.study.injections import Injection
 from bilby_roq_pv2.study.recovery import Recovery, result_label

@@ -9,11 +9,11 @@ import numpy as np
 from bilby.core.prior import Constraint
 from bilby.gw import conversion
 
-from bilby_roq_pv2.adapter.prior_domain import draw_priors
+from bilby_roq_pv2.priors.domain import draw_priors
 from bilby_roq_pv2.study.analysis import HALF_WINDOW, TURN, Analysis, seed_for, signal_length
 from bilby_roq_pv2.study.injection_file import Entry, read_injection_file
 from bilby_roq_pv2.study.settings import PathLike
-from bilby_roq_pv2.waveform.spectrum import SourceParameters
+from bilby_roq_pv2.waveform.phenom_pv2.spectrum import SourceParameters
 
 #: What LAL and the detectors need.
 SIGNAL_NAMES = (*SourceParameters._fields, "psi", "ra", "dec", "geocent_time")

@@ -17,14 +17,14 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy.special import logsumexp, softmax
 
-from bilby_roq_pv2.adapter.batch_conversion import convert_rows
-from bilby_roq_pv2.adapter.prior_domain import draw_priors
 from bilby_roq_pv2.likelihood import PrecessingROQLikelihood
 from bilby_roq_pv2.log import logger
 from bilby_roq_pv2.parallel import executor
-from bilby_roq_pv2.study.conventions import PhaseTimeIntegral
+from bilby_roq_pv2.priors.conversion import convert_rows
+from bilby_roq_pv2.priors.domain import draw_priors
+from bilby_roq_pv2.study.phase_time_integral import PhaseTimeIntegral
 from bilby_roq_pv2.study.settings import require_count
-from bilby_roq_pv2.waveform.spectrum import SourceParameters
+from bilby_roq_pv2.waveform.phenom_pv2.spectrum import SourceParameters
 
 __all__ = ["Reweighted", "reweight"]
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from bilby_roq_pv2.jit import inline
-from bilby_roq_pv2.waveform.lanes import LANES, Real, load
+from bilby_roq_pv2.compiler.jit import inline
+from bilby_roq_pv2.compiler.lanes import LANES, Real, load
 
 #: Floats in one block of a table.
 BLOCK_SIZE = 5 * LANES

@@ -12,10 +12,8 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
-from bilby_roq_pv2.jit import inline, kernel
-from bilby_roq_pv2.waveform.amplitude import CUTOFF
-from bilby_roq_pv2.waveform.frequencies import frequency_table, load_block
-from bilby_roq_pv2.waveform.lanes import (
+from bilby_roq_pv2.compiler.jit import inline, kernel
+from bilby_roq_pv2.compiler.lanes import (
     LANES,
     Real,
     double,
@@ -25,17 +23,20 @@ from bilby_roq_pv2.waveform.lanes import (
     store,
     store_complex,
 )
-from bilby_roq_pv2.waveform.maths import (
+from bilby_roq_pv2.compiler.maths import (
     TURNS_PER_RADIAN,
     Pair,
     cos_sin,
     fraction,
     phasor,
+    product,
     scaled,
     squared,
-    times,
 )
-from bilby_roq_pv2.waveform.pv2 import (
+from bilby_roq_pv2.waveform.frequencies import frequency_table, load_block
+from bilby_roq_pv2.waveform.phenom_d.amplitude import CUTOFF
+from bilby_roq_pv2.waveform.phenom_pv2.timing import arrival_span
+from bilby_roq_pv2.waveform.phenom_pv2.twisting import (
     SOLAR_MASS_SECONDS,
     Intrinsic,
     View,
@@ -46,7 +47,6 @@ from bilby_roq_pv2.waveform.pv2 import (
     polarisations,
     project,
 )
-from bilby_roq_pv2.waveform.timing import arrival_span
 
 COLUMNS = (
     "chirp_mass",
@@ -93,7 +93,7 @@ def get_model(name: str = "IMRPhenomPv2", backend: str = "numba") -> WaveformMod
         raise ValueError(f"The waveform {name!r} is not supported: use 'IMRPhenomPv2'.")
     check_backend(backend)
     if backend == "lal":
-        from bilby_roq_pv2.waveform.lal_backend import LalPv2
+        from bilby_roq_pv2.waveform.phenom_pv2.judge import LalPv2
 
         return LalPv2()
     return Pv2()
@@ -177,10 +177,10 @@ def _fill(points: Any, masses: Any, table: Any, size: int, flat: Any, precision:
             strain = (like(0.0, precision), like(0.0, precision))
             if lane(block.frequency, 0) <= end:
                 plus, cross = polarisations(waveform, block, precision)
-                strain = times(factor, project(pattern, plus, cross))
+                strain = product(factor, project(pattern, plus, cross))
                 if point[8] != 0:
                     log_frequency = 3 * block.log_cube_root + log_seconds
-                    strain = times(strain, _ripple(point, log_frequency, precision))
+                    strain = product(strain, _ripple(point, log_frequency, precision))
             store_complex(flat, row * size + index * LANES, strain[0], strain[1])
 
 

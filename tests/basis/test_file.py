@@ -7,7 +7,7 @@ import h5py
 import numpy as np
 import pytest
 
-from bilby_roq_pv2.basis.recipe import Basis, Patch, Rule
+from bilby_roq_pv2.basis.recipe import Basis, Interpolant, Patch
 from bilby_roq_pv2.builder import validate_basis
 from bilby_roq_pv2.domain import Domain
 
@@ -17,7 +17,7 @@ VERSION_1 = Path(__file__).with_name("basis_v1.h5")
 @pytest.fixture
 def basis():
     rng = np.random.default_rng(0)
-    rules = [Rule(rng.random((n, 11)), 20.0 + np.arange(n), rng.random(n)) for n in (4, 3)]
+    rules = [Interpolant(rng.random((n, 11)), 20.0 + np.arange(n), rng.random(n)) for n in (4, 3)]
     patch = Patch(Domain((10, 20), fence="wedge"), 20.0, math.inf, *rules)
     certificate = {"passed": True, "patches": [{"worst_points": [[10.0, 0.5]]}]}
     return Basis("a <name> with χ", (patch,), certificate)

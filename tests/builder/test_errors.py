@@ -12,10 +12,10 @@ from bilby_roq_pv2.basis.recipe import Patch
 from bilby_roq_pv2.builder import Settings, noise
 from bilby_roq_pv2.builder.confirm import band_sums, confirm, uniform_grid
 from bilby_roq_pv2.builder.draws import PSI, SPIN_1, SPIN_2, THETA, Region
+from bilby_roq_pv2.builder.eim import choose_nodes
 from bilby_roq_pv2.builder.errors import LINEAR, LOG_LIKELIHOOD, QUADRATIC, errors_from
 from bilby_roq_pv2.builder.greedy import Span, TrainingSpace, greedy_rows
 from bilby_roq_pv2.builder.grids import training_grid
-from bilby_roq_pv2.builder.nodes import choose_nodes
 from bilby_roq_pv2.builder.runner import Runner
 from bilby_roq_pv2.builder.search import Trial, climb, screen
 from bilby_roq_pv2.domain import Domain

@@ -10,10 +10,10 @@ from bilby.gw import prior as gw
 from sampler import toys
 from scipy import stats
 
+from bilby_roq_pv2.priors.compiled import compile_priors
+from bilby_roq_pv2.priors.transform import rescale_rows
 from bilby_roq_pv2.sampler.chain import ACCEPTED, CALLS
 from bilby_roq_pv2.sampler.nested import EnsembleWalkSampler
-from bilby_roq_pv2.sampler.priors import compile_priors
-from bilby_roq_pv2.sampler.transform import rescale_rows
 from bilby_roq_pv2.sampler.walker import Problem, Walker
 
 

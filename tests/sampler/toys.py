@@ -6,8 +6,8 @@ import bilby
 import numba
 import numpy as np
 
-from bilby_roq_pv2.jit import as_pointer, c_function
-from bilby_roq_pv2.quadrature.compiled import SIGNATURE, CompiledLikelihood
+from bilby_roq_pv2.compiler.jit import as_pointer, c_function
+from bilby_roq_pv2.evaluation.compiled import SIGNATURE, CompiledLikelihood
 
 NOISE = -1234.5
 

@@ -9,7 +9,7 @@ from support import TRIGGER, full_likelihood, make_data, make_generator, make_pr
 
 from bilby_roq_pv2 import PrecessingROQLikelihood
 from bilby_roq_pv2.study import Reweighted, reweight
-from bilby_roq_pv2.study.conventions import PhaseTimeIntegral
+from bilby_roq_pv2.study.phase_time_integral import PhaseTimeIntegral
 
 XPHM = "IMRPhenomXPHM"
 

@@ -25,7 +25,12 @@ from bilby_roq_pv2.basis.foreign.params import (
     domain_of,
     read_params,
 )
-from bilby_roq_pv2.basis.foreign.rules import BIN_TOLERANCE, MatrixBasis, MatrixRule, MultibandRule
+from bilby_roq_pv2.basis.foreign.rules import (
+    BIN_TOLERANCE,
+    MatrixBasis,
+    MatrixInterpolant,
+    MultibandInterpolant,
+)
 from bilby_roq_pv2.basis.recipe import Basis, Patch
 from bilby_roq_pv2.domain import Domain
 
@@ -40,7 +45,7 @@ FOLDER_FILES = (*(f"{stem}_{k}.npy" for stem in ("B", "fnodes") for k in KINDS),
 class Piece(NamedTuple):
     """One linear or quadratic rule, and where it holds."""
 
-    rule: MatrixRule
+    rule: MatrixInterpolant
     domain: Domain
     band: tuple[float, float]
 
@@ -121,7 +126,7 @@ def _uniform_piece(
     nodes: NDArray[np.float64], matrix: stored.StoredMatrix, params: Params | None, domain: Domain
 ) -> Piece:
     if params is None:
-        return Piece(MatrixRule(nodes, matrix, None), domain, (0.0, math.inf))
+        return Piece(MatrixInterpolant(nodes, matrix, None), domain, (0.0, math.inf))
     duration, count = params["seglen"], matrix.shape[1]
     first = math.ceil(params["flow"] * duration - BIN_TOLERANCE)
     expected = math.floor(params["fhigh"] * duration + BIN_TOLERANCE) + 1 - first
@@ -131,7 +136,7 @@ def _uniform_piece(
             f"{params['fhigh']:.9g} and seglen = {duration:.9g} make {expected}. Correct these."
         )
     top = params["fhigh"] if count == expected else (first + count - 1) / duration
-    return Piece(MatrixRule(nodes, matrix, duration, first), domain, (params["flow"], top))
+    return Piece(MatrixInterpolant(nodes, matrix, duration, first), domain, (params["flow"], top))
 
 
 def _member(group: h5py.Group, name: str, kind: type = h5py.Dataset) -> Any:
@@ -178,7 +183,7 @@ def _read_hdf5(
             continue
         if matrix.shape[1] != sum(last + 1 - first for _, first, last in bands):
             raise ValueError(f"{matrix.origin} does not match start_end_frequency_bins_{kind}.")
-        rule = MultibandRule(ordered, matrix, params["seglen"], bands=bands)
+        rule = MultibandInterpolant(ordered, matrix, params["seglen"], bands=bands)
         pieces.append(Piece(rule, domain, (params["flow"], params["fhigh"])))
     return pieces
 

@@ -26,7 +26,7 @@ BIN_TOLERANCE = 1e-4  # of a bin: far above rounding, and too little to change l
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class MatrixRule:
+class MatrixInterpolant:
     """A matrix whose columns are the frequencies (``first_bin`` + m) / ``duration``."""
 
     nodes: NDArray[np.float64]  # Hz, strictly increasing
@@ -118,7 +118,7 @@ class MatrixRule:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class MultibandRule(MatrixRule):
+class MultibandInterpolant(MatrixInterpolant):
     """A matrix of windowed bands, each on the coarser grid of a shorter duration.
 
     A linear band sees only the last part of the data, and a quadratic one only the short lags of
@@ -165,7 +165,7 @@ class MultibandRule(MatrixRule):
 
 
 class MatrixBasis(Basis):
-    """A basis whose patches hold `MatrixRule`s. It has no recipe, so it cannot be saved as one."""
+    """A basis of `MatrixInterpolant`s. It has no recipe, so it cannot be saved as one."""
 
     def scaled(self, mass_factor: float) -> "MatrixBasis":
         scaled = super().scaled(mass_factor)

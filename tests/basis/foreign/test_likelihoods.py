@@ -14,13 +14,13 @@ from bilby.core.prior import Constraint, Sine, Uniform
 from bilby.gw.likelihood import GravitationalWaveTransient, ROQGravitationalWaveTransient
 
 import bilby_roq_pv2
-from bilby_roq_pv2.adapter.prior_domain import draw_priors
 from bilby_roq_pv2.basis.foreign import export as exporting
 from bilby_roq_pv2.basis.foreign.export import export
 from bilby_roq_pv2.basis.foreign.read import KINDS, read_basis
 from bilby_roq_pv2.basis.recipe import Basis
 from bilby_roq_pv2.builder import Settings, build_basis
 from bilby_roq_pv2.domain import Domain
+from bilby_roq_pv2.priors.domain import draw_priors
 
 MERGER = 1126259462.4
 SIGNAL = dict(

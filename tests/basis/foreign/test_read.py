@@ -7,9 +7,9 @@ import h5py
 import numpy as np
 import pytest
 
-from bilby_roq_pv2.adapter.roq_arguments import basis_from_roq_arguments
 from bilby_roq_pv2.basis.foreign.read import read_basis
 from bilby_roq_pv2.domain import Domain
+from bilby_roq_pv2.selection.roq_arguments import basis_from_roq_arguments
 
 GRID = np.arange(80, 257) / 4  # 20 to 64 Hz
 COLUMNS = np.array([100, 0, 176, 33, 7])  # the nodes, unsorted as a greedy search leaves them

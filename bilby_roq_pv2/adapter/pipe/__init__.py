@@ -1,0 +1,1 @@
+"""What bilby_pipe and ``run_sampler`` know, but do not pass to a likelihood."""

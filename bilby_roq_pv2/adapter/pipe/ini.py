@@ -1,0 +1,85 @@
+"""The settings of an ini file that bilby_pipe keeps from a plugin likelihood.
+
+With them, changing ``likelihood-type`` changes nothing else about an analysis.
+"""
+
+import dataclasses
+import inspect
+from collections.abc import Mapping
+from typing import Any
+
+from bilby_roq_pv2.adapter.pipe.callers import variables_of_caller
+from bilby_roq_pv2.log import logger
+
+_BAND = ("minimum_frequency", "maximum_frequency")
+
+
+@dataclasses.dataclass(frozen=True)
+class Ini:
+    """The defaults stand for a script."""
+
+    #: The waveform's band, which bilby_pipe drops for any ROQ. The detectors' would not do: a job
+    #: of a coherence test has only one of them, and must still match the weights.
+    band: Mapping[str, float] = dataclasses.field(default_factory=dict)
+    jitter_time: bool = True
+    reweights: bool = False
+
+    def can_marginalise(self, time_reference: str) -> bool:
+        """Whether the time at that place may be integrated out."""
+        if not self.reweights:
+            return True
+        if "geocent" in time_reference:
+            if variables_of_caller("bilby_pipe.data_analysis", "reweight"):
+                raise ValueError(
+                    "bilby's time-marginalised likelihood is wrong on a finished posterior, whose "
+                    "times have been drawn back. Give bilby_pipe_reweight_result a copy of the "
+                    "ini file with time-marginalization = False."
+                )
+            return True
+        # It would evaluate the samples at the placeholder that stands for their time.
+        logger.warning(
+            f"time-marginalization is off, and {time_reference}_time is sampled: bilby's "
+            "likelihoods, to which reweighting-configuration may lead, cannot marginalise over a "
+            "detector's time. To keep it on, set time-reference = geocent."
+        )
+        return False
+
+
+def read_ini(likelihood_class: type) -> Ini:
+    """Of the bilby_pipe job that is building the likelihood, if one is. Warns of lost settings."""
+    job = variables_of_caller("bilby_pipe.input", "likelihood").get("self")
+    if job is None:
+        return Ini()
+    try:
+        _warn_of_lost_post_processing(job)
+        _warn_of_lost_arguments(job.extra_likelihood_kwargs, likelihood_class)
+        arguments = job.get_default_waveform_arguments()
+        band = {name: arguments[name] for name in _BAND if arguments.get(name) is not None}
+        return Ini(band, bool(job.jitter_time), job.reweighting_configuration is not None)
+    except AttributeError as error:
+        logger.warning(
+            f"This bilby_pipe's settings cannot be read ({error}): using the detectors' "
+            "band for the waveform, and jitter-time = True."
+        )
+        return Ini()
+
+
+def _warn_of_lost_post_processing(job: Any) -> None:
+    model = job.frequency_domain_source_model
+    if job.generation_function is None and "binary_black_hole" not in model:
+        logger.warning(
+            f"With frequency-domain-source-model = {model}, bilby_pipe skips the post-processing: "
+            "marginalised parameters will keep a fixed value, and nothing will be derived. Remove "
+            "that line, or write: frequency-domain-source-model = "
+            "bilby_roq_pv2.binary_black_hole_pv2"
+        )
+
+
+def _warn_of_lost_arguments(given: Mapping[str, Any], likelihood_class: type) -> None:
+    known = inspect.signature(likelihood_class).parameters
+    if unknown := [name for name in given if name not in known]:
+        logger.warning(
+            f"extra-likelihood-kwargs has {', '.join(unknown)}, which {likelihood_class.__name__} "
+            "does not take and bilby_pipe has dropped. To name a basis, write: "
+            "extra-likelihood-kwargs = {basis: 4s}"
+        )

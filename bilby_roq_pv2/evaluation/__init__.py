@@ -1,0 +1,1 @@
+"""The compiled call: geometry, calibration, the sums and the fallback."""

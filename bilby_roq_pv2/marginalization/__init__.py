@@ -1,0 +1,1 @@
+"""The integrals of the likelihood over distance, phase and time."""

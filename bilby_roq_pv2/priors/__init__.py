@@ -1,0 +1,1 @@
+"""bilby's priors: reading them, drawing from them, compiling them, and their domain."""

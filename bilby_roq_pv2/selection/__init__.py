@@ -1,0 +1,1 @@
+"""Choosing a basis for the priors, or building one on demand."""

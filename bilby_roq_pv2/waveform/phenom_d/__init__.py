@@ -1,0 +1,1 @@
+"""IMRPhenomD, the aligned-spin carrier of IMRPhenomPv2."""

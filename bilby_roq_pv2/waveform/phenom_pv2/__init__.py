@@ -1,0 +1,1 @@
+"""IMRPhenomPv2, compiled and vectorised."""

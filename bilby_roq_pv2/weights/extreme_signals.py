@@ -1,0 +1,49 @@
+"""The extreme signals of a domain: they set the time step and the multiband lattices."""
+
+import itertools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bilby_roq_pv2.domain import Domain
+from bilby_roq_pv2.waveform.model import COLUMNS, get_model
+from bilby_roq_pv2.weights.data import DetectorData, common_band
+
+_COARSE_BINS = 400
+
+
+def _lowest_mass_ratio(domain: Domain, chirp_mass: float) -> float:
+    """The lighter mass may have a limit of its own."""
+    ratios = np.geomspace(*domain.mass_ratio, 200)
+    allowed = chirp_mass * ratios**0.4 * (1 + ratios) ** 0.2 >= domain.component_mass[0]
+    return float(ratios[max(int(np.argmax(allowed)) - 1, 0)] if allowed.any() else ratios[-1])
+
+
+def corner_points(domain: Domain) -> NDArray[np.float64]:
+    """Waveform points on a coarse grid over the domain's edges, whatever its fence."""
+    rows = []
+    a_1, a_2 = domain.maximum_spin
+    for chirp_mass in np.geomspace(*domain.chirp_mass, 3):
+        ratios = np.geomspace(_lowest_mass_ratio(domain, chirp_mass), domain.mass_ratio[1], 3)
+        for q, tilt, side in itertools.product(ratios, np.linspace(0, np.pi, 9), (-1, 1)):
+            rows.append((chirp_mass, q, a_1 * math.cos(tilt), side * a_2, a_1 * math.sin(tilt)))
+    points = np.zeros((len(rows), len(COLUMNS)))
+    points[:, :5] = rows
+    return points
+
+
+def signal_power(
+    domains: Sequence[Domain], detectors: Sequence[DetectorData]
+) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """Coarse frequencies, and (signal, frequency): where the corner signals have their SNR²."""
+    first, end = common_band(detectors)
+    edges = np.unique(np.geomspace(first, end, _COARSE_BINS).round().astype(int))
+    noise = np.zeros(len(edges) - 1)
+    for data in detectors:
+        running = np.concatenate([[0], np.cumsum(data.inverse_noise)])
+        noise += np.diff(running[np.clip(edges - data.first_bin, 0, len(running) - 1)])
+    frequencies = (edges[1:] + edges[:-1] - 1) / 2 * detectors[0].spacing
+    points = np.concatenate([corner_points(domain) for domain in domains])
+    return frequencies, np.abs(get_model().strain(points, frequencies)) ** 2 * noise
