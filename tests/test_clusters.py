@@ -142,7 +142,7 @@ def test_a_cold_start_of_many_jobs_then_another_cpu_on_the_same_cache(make_node)
     assert generic["values"] == pytest.approx(jobs[0]["values"], rel=0, abs=1e-3)
 
     def compiled_files():
-        return {path: path.stat().st_mtime_ns for path in node.scratch.rglob("*.nb[ic]")}
+        return {path: path.stat().st_mtime_ns for path in node.scratch.rglob("*.kernel")}
 
     before = compiled_files()
     (again,) = node.run(1)

@@ -6,7 +6,8 @@ import pytest
 from support import make_data, make_generator, make_priors
 
 from bilby_roq_pv2 import PrecessingROQLikelihood
-from bilby_roq_pv2.compiler.jit import inline, routine, source_stamp
+from bilby_roq_pv2.compiler.jit import inline, routine
+from bilby_roq_pv2.compiler.stamp import source_stamp
 
 
 def test_an_edit_to_any_module_or_table_that_a_kernel_uses_changes_its_stamp(tmp_path):
