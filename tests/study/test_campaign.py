@@ -161,15 +161,18 @@ def test_a_users_file_and_a_running_campaign_are_left_alone(tmp_path, copy):
         run(copy)
 
 
-def test_format_version_1(tmp_path):
-    shutil.copytree(Path(__file__).with_name("campaign_v1"), tmp_path, dirs_exist_ok=True)
-    (tmp_path / "results/injection_0000_result.hdf5").touch()
-    analysis = Analysis.prepare(PRIOR, SETTINGS)
-    stored = json.loads((tmp_path / "campaign.json").read_text())["configuration"]
-    wanted = configuration(analysis)
-    assert stored.keys() == wanted.keys()
-    record = Folder(tmp_path).record(*draw_injections(analysis, [0]))
-    assert record["row"]["samples"] > 0
+def test_an_older_campaign_had_the_defaults_of_the_settings_that_it_lacks(copy, messages):
+    content = json.loads((copy / "campaign.json").read_text())
+    del content["configuration"]["zero_noise"]
+    content["configuration"]["package version"] = "0.0.1"
+    (copy / "campaign.json").write_text(json.dumps(content))
+    with pytest.raises(ValueError, match="its zero_noise is False, not True"):
+        run(copy, settings=dataclasses.replace(SETTINGS, zero_noise=True))
+    assert list(run(copy)["status"]) == ["done"] * 3
+    assert any("was begun with bilby_roq_pv2 0.0.1" in line for line in messages)
+
+
+def test_a_newer_format_is_refused(tmp_path):
     (tmp_path / "campaign.json").write_text('{"format_version": 2}')
     with pytest.raises(ValueError, match="format version 2"):
         run(tmp_path)
