@@ -65,3 +65,31 @@ def test_blas_keeps_one_thread_until_the_last_user_leaves():
                 pass
             assert threads() == {1}
         assert threads() == before
+
+
+SCHEDULER = """
+import sys, distributed
+options = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
+with distributed.LocalCluster(n_workers=0, **options) as cluster:
+    print(cluster.scheduler_address, flush=True)
+    sys.stdin.read()
+"""
+
+
+@pytest.mark.parametrize("is_killed", [True, False])
+def test_a_lost_scheduler_fails_old_and_new_tasks(monkeypatch, is_killed):
+    pytest.importorskip("distributed")
+    monkeypatch.setattr(parallel, "_CONNECT_SECONDS", 3)
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    with subprocess.Popen([sys.executable, "-c", SCHEDULER], **pipes) as scheduler:
+        address = scheduler.stdout.readline().strip()
+        with parallel.executor(scheduler=address) as pool:
+            dropped, waiting = pool.submit(abs, 1), pool.submit(abs, 2)
+            assert dropped.cancel()
+            if is_killed:
+                scheduler.kill()
+            scheduler.communicate()
+            with pytest.raises(parallel.SchedulerLostError, match=address):
+                waiting.result(timeout=60)
+            with pytest.raises(parallel.SchedulerLostError, match=address):
+                pool.submit(abs, 3).result(timeout=60)

@@ -18,6 +18,7 @@ from bilby_roq_pv2 import parallel
 from bilby_roq_pv2.basis import atlas
 from bilby_roq_pv2.basis.recipe import Basis
 from bilby_roq_pv2.builder.build import build_basis
+from bilby_roq_pv2.builder.checkpoint import discard_if_damaged
 from bilby_roq_pv2.builder.settings import Settings
 from bilby_roq_pv2.domain import Domain
 from bilby_roq_pv2.files import cache_folder, refuse_existing
@@ -71,6 +72,7 @@ class Recipe:
 
     def build(self, executor: Executor | None = None, progress: bool = True) -> Basis:
         """Build the basis, or resume its build."""
+        discard_if_damaged(self.checkpoint())
         return build_basis(
             self.domains,
             self.minimum_frequency,

@@ -14,14 +14,12 @@ from concurrent.futures import Executor, Future
 from typing import Any, TypeVar
 
 import numpy as np
-from numpy.typing import NDArray
 from tqdm.auto import tqdm
 
 from bilby_roq_pv2._version import __version__
-from bilby_roq_pv2.builder.checkpoint import Checkpoint
-from bilby_roq_pv2.parallel import one_blas_thread
+from bilby_roq_pv2.builder.checkpoint import Arrays, Checkpoint
+from bilby_roq_pv2.parallel import SchedulerLostError, one_blas_thread
 
-Arrays = dict[str, NDArray[Any]]
 Result = TypeVar("Result")
 
 _BAR = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}, about {remaining} left{postfix}"
@@ -32,7 +30,7 @@ class Task:
     """A call, and its rough cost in units of one screened draw."""
 
     function: Callable[..., Arrays]
-    arguments: tuple[Any, ...]
+    arguments: tuple[object, ...]
     work: float
 
     def __call__(self) -> Arrays:
@@ -44,21 +42,21 @@ class Task:
     def key(self) -> str:
         """A hash of all that the result depends on."""
         digest = hashlib.sha256(f"{__version__} {self.function.__name__}".encode())
-        _feed(digest, self.arguments)
+        _feed(digest.update, self.arguments)
         return digest.hexdigest()
 
 
-def _feed(digest: Any, value: Any) -> None:
+def _feed(update: Callable[[bytes], None], value: object) -> None:
     if dataclasses.is_dataclass(value):
         value = tuple(getattr(value, field.name) for field in dataclasses.fields(value))
     if isinstance(value, tuple):
-        digest.update(b"(%d" % len(value))
+        update(b"(%d" % len(value))
         for item in value:
-            _feed(digest, item)
+            _feed(update, item)
     elif isinstance(value, np.ndarray):
-        digest.update(f"{value.dtype}{value.shape}".encode() + value.tobytes())
+        update(f"{value.dtype}{value.shape}".encode() + value.tobytes())
     else:
-        digest.update(f"{value};".encode())
+        update(f"{value};".encode())
 
 
 @dataclasses.dataclass(frozen=True)
@@ -133,6 +131,11 @@ class Runner:
         future = self._finished.get()
         left = sum(task.work for *_, task in self._running.values())
         index, position, task = self._running.pop(future)
+        if future.cancelled():  # by an executor of the caller's own, such as a Dask client's
+            raise SchedulerLostError(
+                "The executor dropped the build's tasks, as Dask does when its scheduler is lost. "
+                "A build that has a checkpoint resumes from it."
+            )
         result = future.result()
         if self._checkpoint:
             self._checkpoint.put(task.key(), result)

@@ -38,6 +38,8 @@ class _Parser(argparse.ArgumentParser):
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. The exit code is 0, 1 if a check failed, or 2 after an error."""
+    # Some file systems refuse HDF5's locks, and no file is written in place. HDF5 reads this once.
+    os.environ.setdefault("HDF5_USE_FILE_LOCKING", "FALSE")
     words = sys.argv[1:] if argv is None else argv
     arguments = _parser(words).parse_args(words)
     try:

@@ -3,6 +3,7 @@
 import argparse
 
 from bilby_roq_pv2.cli import common
+from bilby_roq_pv2.log import logger
 
 _COLUMNS = ("name", "chirp mass", "band, Hz", "patches", "nodes a call", "lnL error", "certificate")
 
@@ -14,12 +15,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     from bilby_roq_pv2.basis import atlas
-    from bilby_roq_pv2.files import cache_folder
+    from bilby_roq_pv2.files import cache_places
 
-    names = [*atlas.names(arguments.primed)]
-    if arguments.cached:
-        names += sorted(str(path) for path in cache_folder("bases").glob("[!.]*.h5"))
-    common.print_table([_COLUMNS, *map(_row, names)])
+    rows = [_row(name) for name in atlas.names(arguments.primed)]
+    for folder in cache_places("bases") if arguments.cached else ():
+        for path in sorted(folder.glob("[!.]*.h5")):
+            try:
+                rows.append(_row(str(path)))
+            except ValueError:
+                logger.warning(f"{path} cannot be read. A run that needs it will build it again.")
+    common.print_table([_COLUMNS, *rows])
     return 0
 
 

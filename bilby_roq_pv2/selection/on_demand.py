@@ -4,22 +4,21 @@ The file in the cache is named by all that it depends on. One process builds whi
 lock, and a killed build resumes from its checkpoint.
 """
 
-import contextlib
 import dataclasses
 import hashlib
 import json
-from collections.abc import Iterator, Sequence
-from pathlib import Path
+from collections.abc import Sequence
 
-import filelock
 import numpy as np
 from numpy.typing import NDArray
 
 from bilby_roq_pv2._version import __version__
 from bilby_roq_pv2.basis.recipe import Basis
+from bilby_roq_pv2.builder.checkpoint import discard_if_damaged
 from bilby_roq_pv2.builder.settings import Settings
 from bilby_roq_pv2.domain import Domain
-from bilby_roq_pv2.files import cache_folder
+from bilby_roq_pv2.files import cache_folder, load_cached, save_cached
+from bilby_roq_pv2.locks import take_turns
 from bilby_roq_pv2.log import logger
 from bilby_roq_pv2.selection.cover import Band, Probes
 
@@ -70,47 +69,24 @@ def cached_basis(domains: Sequence[Domain], band: Band) -> Basis:
     # Rounded, as machines differ in the last digits of a limit found from draws.
     text = repr(json.loads(json.dumps(inputs), parse_float=lambda number: f"{float(number):.9g}"))
     key = hashlib.sha256(text.encode()).hexdigest()[:16]
-    path = cache_folder("bases") / f"{key}.h5"
-    if (basis := _load(path)) is not None:
+    name = f"bases/{key}.h5"
+    if (basis := load_cached(name, Basis.load)) is not None:
         return basis
-    with _locked(path.with_suffix(".lock")) as is_alone:
-        if (basis := _load(path)) is not None:
+    path = cache_folder("bases") / f"{key}.h5"
+    notice = f"Waiting for another process, which is building this basis ({path})."
+    with take_turns(path.with_suffix(".lock"), notice) as is_alone:
+        if (basis := load_cached(name, Basis.load)) is not None:
             return basis
         from bilby_roq_pv2.builder import build_basis
 
         logger.info(f"No shipped basis covers these priors. Building one, once, into {path}.")
+        # Without a lock each process builds, and they must not share a checkpoint.
         checkpoint = path.with_suffix(".checkpoint") if is_alone else None
+        if checkpoint is not None:
+            discard_if_damaged(checkpoint)
         basis = build_basis(
             domains, *band, settings=SETTINGS, name=f"built-{key[:8]}", checkpoint=checkpoint
         )
-        basis.save(path, overwrite=True)
-        if checkpoint is not None:
+        if save_cached(name, basis.save) is not None and checkpoint is not None:
             checkpoint.unlink(missing_ok=True)
     return basis
-
-
-def _load(path: Path) -> Basis | None:
-    if not path.exists():
-        return None
-    try:
-        return Basis.load(path)
-    except ValueError:
-        logger.warning(f"The cached basis {path} is damaged, and will be built again.")
-        return None
-
-
-@contextlib.contextmanager
-def _locked(path: Path) -> Iterator[bool]:
-    """Yield whether the lock is held. Without one, each process builds and saves atomically."""
-    lock = filelock.FileLock(path)
-    try:
-        lock.acquire(blocking=False)
-    except filelock.Timeout:
-        logger.info(f"Waiting for another process, which is building this basis ({path}).")
-        lock.acquire(poll_interval=0.5)
-    except (NotImplementedError, OSError):  # some cluster file systems have no locks
-        logger.debug(f"{path} cannot be locked.")
-    try:
-        yield lock.is_locked
-    finally:
-        lock.release()

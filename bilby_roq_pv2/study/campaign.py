@@ -4,17 +4,16 @@ import collections
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 from tqdm import tqdm
 
 from bilby_roq_pv2.log import logger
-from bilby_roq_pv2.parallel import available_cores, executor
+from bilby_roq_pv2.parallel import SchedulerLostError, available_cores, executor
 from bilby_roq_pv2.selection.choice import choose_basis
 from bilby_roq_pv2.study import campaign_report
 from bilby_roq_pv2.study.analysis import Analysis
-from bilby_roq_pv2.study.folder import Folder, configuration
+from bilby_roq_pv2.study.folder import Folder, Record, configuration
 from bilby_roq_pv2.study.injections import Injection, draw_injections, read_injections
 from bilby_roq_pv2.study.recovery import Recovery, recover
 from bilby_roq_pv2.study.settings import PathLike, Settings, require_count
@@ -71,9 +70,12 @@ def run_campaign(
                 if isinstance(outcome, Recovery):
                     folder.save(injection, outcome)
                 else:
+                    if outcome not in errors.values():
+                        logger.warning(f"Injection {injection.number} failed: {outcome}")
                     errors[injection.number] = outcome
-                    logger.warning(f"Injection {injection.number} failed: {outcome}")
                 bar.update()
+        if len(errors) > 1:
+            logger.warning(f"{len(errors)} injections failed. The table gives the cause of each.")
         records = {one.number: record for one in planned if (record := folder.record(one))}
         table = _table(analysis, planned, records, errors)
         campaign_report.write(folder.path, table, records, analysis, label, injection_file)
@@ -130,6 +132,8 @@ def _outcome(future: Future[Recovery]) -> Recovery | str:
 def _describe(error: BaseException) -> str:
     if isinstance(error, BrokenExecutor):
         return _DIED
+    if isinstance(error, SchedulerLostError):
+        return str(error)
     if isinstance(error, SystemExit | KeyboardInterrupt):
         return "Its worker was interrupted."
     return f"{type(error).__name__}: {' '.join(str(error).split())}"
@@ -138,7 +142,7 @@ def _describe(error: BaseException) -> str:
 def _table(
     analysis: Analysis,
     planned: Sequence[Injection],
-    records: Mapping[int, Any],
+    records: Mapping[int, Record],
     errors: Mapping[int, str],
 ) -> pd.DataFrame:
     names, rows = analysis.free_names(), []

@@ -8,7 +8,7 @@ import sqlite3
 import subprocess
 import sys
 import time
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -94,6 +94,17 @@ def test_a_damaged_result_is_made_again(reference, tmp_path):
     with Counting(1) as pool:
         assert findings(build(executor=pool, checkpoint=checkpoint)) == expected
     assert pool.submitted == 1
+
+
+def test_an_executor_that_drops_the_tasks_is_named():
+    class Dropping(Executor):
+        def submit(self, task):
+            future = Future()
+            future.cancel()
+            return future
+
+    with pytest.raises(parallel.SchedulerLostError, match="dropped the build's tasks"):
+        build(executor=Dropping())
 
 
 def test_another_builds_checkpoint_is_refused(reference):

@@ -7,15 +7,16 @@ import pytest
 from bilby.core.prior import Sine, Uniform
 
 from bilby_roq_pv2.domain import Domain
-from bilby_roq_pv2.files import CACHE_VARIABLE
+from bilby_roq_pv2.files import CACHE_VARIABLE, cache_folder
 from bilby_roq_pv2.selection import on_demand
 from bilby_roq_pv2.selection.choice import choose_basis
 from bilby_roq_pv2.selection.cover import Probes
 
-# The kernels' cache is found at import, so only the bases go to the test's folder.
+# Linked into each test's cache, so that only the bases are made afresh.
+KERNELS = cache_folder("kernels")
 SCRIPT = f"""
 import logging, os, sys
-import bilby_roq_pv2.builder, bilby_roq_pv2.waveform.model
+import bilby_roq_pv2.builder
 from bilby_roq_pv2.selection.on_demand import cached_basis
 from bilby_roq_pv2.domain import Domain
 os.environ["{CACHE_VARIABLE}"] = sys.argv[1]
@@ -28,6 +29,7 @@ print(cached_basis([Domain((40, 41), (0.9, 1), (0.05, 0.05))], (20.0, 256.0)).ha
 
 
 def test_two_processes_at_once_build_one_basis(tmp_path):
+    (tmp_path / "kernels").symlink_to(KERNELS)
     pipes = dict(stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
     processes = [subprocess.Popen([sys.executable, "-c", SCRIPT, tmp_path], **pipes) for _ in "ab"]
     assert [process.stdout.readline() for process in processes] == ["ready\n"] * 2
@@ -36,25 +38,25 @@ def test_two_processes_at_once_build_one_basis(tmp_path):
     hashes, logs = zip(*(process.communicate() for process in processes), strict=True)
     assert [process.returncode for process in processes] == [0, 0], logs
     assert hashes[0] == hashes[1] and "".join(logs).count("Building one") == 1
-    assert [path.suffix for path in (tmp_path / "bases").iterdir() if path.suffix != ".lock"] == [
-        ".h5"
-    ]
+    assert [path.suffix for path in (tmp_path / "bases").iterdir()] == [".h5"]
 
 
 def test_what_the_atlas_lacks_is_built_once_and_again_if_damaged(tmp_path, monkeypatch):
-    monkeypatch.setattr(on_demand, "cache_folder", lambda name: tmp_path)
+    monkeypatch.setenv(CACHE_VARIABLE, str(tmp_path))
+    (tmp_path / "kernels").symlink_to(KERNELS)
     priors = dict(chirp_mass=Uniform(30, 31), mass_ratio=Uniform(0.09, 0.125), a_2=0, tilt_2=0)
     priors |= dict(a_1=Uniform(0, 0.05), tilt_1=Sine())
     first = choose_basis(None, priors, None, 20, 256)
     assert first.fallback_share == 0 and "built-" in first.basis.name
     missed = int(re.search(r"miss (\d+)%", first.reason)[1]) / 100
     assert missed == pytest.approx((1 / 9 - 0.09) / 0.035, abs=0.03)
-    (path,) = tmp_path.glob("*.h5")
+    (path,) = tmp_path.glob("bases/*.h5")
     written = path.stat().st_mtime_ns
     assert choose_basis(None, priors, None, 20, 256).basis.hash == first.basis.hash
     assert choose_basis(None, priors, None, 20, 255.75).basis.hash == first.basis.hash
-    assert path.stat().st_mtime_ns == written and len(list(tmp_path.glob("*.h5"))) == 1
+    assert path.stat().st_mtime_ns == written and len(list(tmp_path.glob("bases/*.h5"))) == 1
     path.write_bytes(path.read_bytes()[:1000])
+    path.with_suffix(".checkpoint").write_bytes(b"SQLite format 3\0 and no more")
     assert choose_basis(None, priors, None, 20, 256).basis.hash == first.basis.hash
 
 

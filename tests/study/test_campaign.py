@@ -6,6 +6,7 @@ import shutil
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import bilby
@@ -89,6 +90,23 @@ def test_a_dask_cluster_gives_the_same_table(finished, copy):
     with LocalCluster(n_workers=1, threads_per_worker=2, processes=False, **options) as cluster:
         run(copy, workers=None, scheduler=cluster.scheduler_address)
     assert (copy / "campaign.csv").read_bytes() == (finished[0] / "campaign.csv").read_bytes()
+
+
+def test_a_lost_scheduler_leaves_a_table_of_what_is_finished(finished, copy, messages):
+    from distributed import LocalCluster
+
+    (copy / "results/injection_0001.json").unlink()
+    options = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": None}
+    with LocalCluster(n_workers=0, **options) as cluster, ThreadPoolExecutor(1) as thread:
+        running = thread.submit(run, copy, 4, workers=None, scheduler=cluster.scheduler_address)
+        while not (cluster.scheduler.tasks or running.done()):
+            time.sleep(0.02)
+        cluster.close()
+        table = running.result(timeout=120)
+    assert list(table["status"]) == ["done", "failed", "done", "failed"]
+    assert list(pd.read_csv(copy / "campaign.csv")["status"]) == list(table["status"])
+    assert "scheduler" in table["error"][1]
+    assert sum("was lost" in line for line in messages) == 1
 
 
 def test_a_failure_is_reported_and_tried_again(finished, copy, monkeypatch, messages):
