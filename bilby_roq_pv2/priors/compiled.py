@@ -6,11 +6,11 @@ method is tabulated like any other unknown prior.
 
 import functools
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from bilby.core import prior as bilby_prior
+from bilby.core.prior import Prior, PriorDict
 from bilby.gw import conversion
 from bilby.gw.prior import BBHPriorDict, BNSPriorDict
 from scipy.special import ndtri
@@ -22,7 +22,7 @@ from bilby_roq_pv2.priors.transform import MASSES, CompiledPrior, Floats, Intege
 
 _BOUNDARIES = {"periodic": transform.PERIODIC, "reflective": transform.REFLECTIVE}
 _KNOWN_CONVERSIONS = (
-    bilby_prior.PriorDict.default_conversion_function,
+    PriorDict.default_conversion_function,
     BBHPriorDict.default_conversion_function,
     BNSPriorDict.default_conversion_function,
     conversion.generate_component_masses,
@@ -31,7 +31,9 @@ _KNOWN_CONVERSIONS = (
 _CHECK_POINTS = 2000
 
 
-def compile_priors(priors: Any, sampled: Sequence[str], fixed: dict[str, float]) -> CompiledPrior:
+def compile_priors(
+    priors: PriorDict, sampled: Sequence[str], fixed: dict[str, float]
+) -> CompiledPrior:
     """Compile a ``PriorDict``, or raise `NotCompilable`."""
     _refuse_dependence(priors)
     # A generator of its own: whether priors compile must not depend on the user's seed.
@@ -75,24 +77,24 @@ def _pairs(names: Sequence[str], rows: Floats) -> list[tuple[str, Floats]]:
     return list(zip(names, np.ascontiguousarray(rows.T), strict=True))
 
 
-def _refuse_dependence(priors: Any) -> None:
+def _refuse_dependence(priors: PriorDict) -> None:
     for name, prior in priors.items():
         if isinstance(prior, bilby_prior.JointPrior):
             raise NotCompilable(f"the prior of {name} is a joint prior")
         if hasattr(prior, "condition_func"):
             raise NotCompilable(f"the prior of {name} is conditional")
     for method in ("rescale", "evaluate_constraints"):
-        stock = (bilby_prior.PriorDict, bilby_prior.ConditionalPriorDict)
+        stock = (PriorDict, bilby_prior.ConditionalPriorDict)
         if _function(priors, method) not in [getattr(kind, method) for kind in stock]:
             raise NotCompilable(f"{type(priors).__name__} has its own {method}")
 
 
-def _function(owner: Any, name: str) -> Any:
+def _function(owner: object, name: str) -> Callable:
     method = getattr(owner, name)
     return getattr(method, "__func__", method)
 
 
-def _rescale(prior: Any, units: Floats) -> Floats:
+def _rescale(prior: Prior, units: Floats) -> Floats:
     """``prior.rescale`` on an array, even if it was written for one number at a time."""
     try:
         return np.asarray(prior.rescale(units.copy()), dtype=float).reshape(units.shape)
@@ -103,7 +105,9 @@ def _rescale(prior: Any, units: Floats) -> Floats:
             raise NotCompilable(f"the prior {prior!r} cannot be tabulated ({error})") from error
 
 
-def _compile_dimensions(priors: Any, sampled: Sequence[str]) -> tuple[np.ndarray, Floats, Integers]:
+def _compile_dimensions(
+    priors: PriorDict, sampled: Sequence[str]
+) -> tuple[np.ndarray, Floats, Integers]:
     dimensions = np.zeros(len(sampled), transform.DIMENSION)
     cells, guides = [np.empty((0, 6))], [np.empty(0, dtype=np.int64)]
     guide_starts: dict[int, int] = {}  # by the table's identity: all Gaussians share one
@@ -130,7 +134,7 @@ def _compile_dimensions(priors: Any, sampled: Sequence[str]) -> tuple[np.ndarray
     return dimensions, np.concatenate(cells), np.concatenate(guides)
 
 
-def _describe(prior: Any) -> tuple[dict[str, float], Floats | None]:
+def _describe(prior: Prior) -> tuple[dict[str, float], Floats | None]:
     """The fields of a prior's `transform.DIMENSION`, and its table if it needs one."""
     method, ends = _function(prior, "rescale"), (prior.minimum, prior.maximum)
     if method is bilby_prior.Uniform.rescale:
@@ -153,7 +157,7 @@ def _describe(prior: Any) -> tuple[dict[str, float], Floats | None]:
     return {"scale": 1.0}, tables.cubic_cells(functools.partial(_rescale_inside, prior))
 
 
-def _rescale_inside(prior: Any, units: Floats) -> Floats:
+def _rescale_inside(prior: Prior, units: Floats) -> Floats:
     """Many priors are infinite or undefined at exactly 0 and 1, which are never drawn."""
     return _rescale(prior, np.clip(units, 2.0**-47, 1 - 2.0**-47))
 
@@ -180,7 +184,7 @@ def _allowed_error(prior: CompiledPrior, index: int, units: Floats, expected: Fl
     return rounding + 10 * tables.allowed_error(spans, 1 / cells[:, 1], np.abs(expected))
 
 
-def constraint_limits(priors: Any) -> dict[str, list[float]]:
+def constraint_limits(priors: PriorDict) -> dict[str, list[float]]:
     """The ends of every ``Constraint`` among the priors."""
     return {
         name: [float(prior.minimum), float(prior.maximum)]
@@ -189,13 +193,13 @@ def constraint_limits(priors: Any) -> dict[str, list[float]]:
     }
 
 
-def has_stock_conversion(priors: Any) -> bool:
+def has_stock_conversion(priors: PriorDict) -> bool:
     """Whether the constraints see the parameters through one of bilby's own functions."""
     return _function(priors, "conversion_function") in _KNOWN_CONVERSIONS
 
 
 def _compile_constraints(
-    priors: Any, names: list[str], draws: dict[str, Floats]
+    priors: PriorDict, names: list[str], draws: dict[str, Floats]
 ) -> tuple[Integers, Floats]:
     limits = np.tile([-np.inf, np.inf], (len(MASSES), 1))
     constraints = _active_constraints(priors, draws)
@@ -212,7 +216,7 @@ def _compile_constraints(
     return np.array([names.index(name) if name in given else -1 for name in MASSES]), limits
 
 
-def _active_constraints(priors: Any, draws: dict[str, Floats]) -> dict[str, list[float]]:
+def _active_constraints(priors: PriorDict, draws: dict[str, Floats]) -> dict[str, list[float]]:
     """bilby applies only the constraints on what the priors' conversion function returns."""
     constraints = constraint_limits(priors)
     if not constraints:

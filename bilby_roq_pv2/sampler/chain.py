@@ -4,21 +4,14 @@ The chain is that of bilby's ``acceptance-walk``: differential evolution (ter Br
 doi:10.1007/s11222-006-8769-1) in the unit cube. A step adds the difference of two live points,
 half of the time whole, to hop between modes, and otherwise times 2.38 / √(2 n) and a Gamma(4, 1/4)
 draw. It is accepted if it is inside the cube, the constraints and the threshold.
-
-Every chain has its own stream of random numbers (SplitMix64; Steele, Lea & Flood 2014), so its
-result does not depend on which thread or machine runs it.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numba import types
-from numba.extending import intrinsic
-from numpy.typing import NDArray
 
 from bilby_roq_pv2.compiler.jit import inline, kernel
-from bilby_roq_pv2.evaluation.compiled import call_compiled
 from bilby_roq_pv2.priors.transform import (
     PERIODIC,
     REFLECTIVE,
@@ -29,6 +22,8 @@ from bilby_roq_pv2.priors.transform import (
     new_point,
     rescale,
 )
+from bilby_roq_pv2.sampler.problem import Target, log_likelihood_at
+from bilby_roq_pv2.sampler.streams import Seeds, Stream, take_ticket, uniform
 
 #: In `Jobs.starts`: no chain, but independent draws from the whole prior until one is accepted.
 FROM_PRIOR = -1
@@ -36,21 +31,12 @@ FROM_PRIOR = -1
 CALLS, ACCEPTED, INVALID = range(3)
 
 
-class Target(NamedTuple):
-    """A compiled likelihood, as one thread calls it."""
-
-    function: int
-    context: int
-    slots: Integers  # where each of its arguments is in a point
-    offset: float  # added to the log likelihood ratio
-
-
 class Jobs(NamedTuple):
     """Chains that share their live points, threshold and length."""
 
     live: Floats  # (live points, dimensions), in the unit cube
     starts: Integers  # for each chain: the live point that it leaves from, or `FROM_PRIOR`
-    seeds: NDArray[np.uint64]
+    seeds: Seeds
     threshold: float
     steps: int
 
@@ -65,45 +51,23 @@ class Ends(NamedTuple):
     invalid_values: Floats  # if there was any: a point whose lnL was NaN or +inf
 
 
-@intrinsic
-def _take_ticket(typing_context: Any, counter: Any) -> Any:
-    """Atomically add one to ``counter[0]``, and return what it was."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        data = context.make_array(counter)(context, builder, arguments[0]).data
-        return builder.atomic_rmw("add", data, context.get_constant(types.int64, 1), "monotonic")
-
-    return types.int64(counter), generate
-
-
 @inline
-def _uniform(stream: NDArray[np.uint64]) -> float:
-    """The stream's next number, in the open interval (0, 1)."""
-    stream[0] += np.uint64(0x9E3779B97F4A7C15)
-    bits = stream[0]
-    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    bits ^= bits >> np.uint64(31)
-    return (np.int64(bits >> np.uint64(12)) + 0.5) * 2.0**-52  # type: ignore[return-value]
-
-
-@inline
-def _two_live_points(stream: NDArray[np.uint64], count: int) -> tuple[int, int]:
+def _two_live_points(stream: Stream, count: int) -> tuple[int, int]:
     """Two different ones. As in bilby, the chain's start is among them.
 
     That matters with few live points: a chain that is stuck at its start can hop onto another.
     """
-    first = int(_uniform(stream) * count)
-    second = int(_uniform(stream) * (count - 1))
+    first = int(uniform(stream) * count)
+    second = int(uniform(stream) * (count - 1))
     return first, second + (second >= first)
 
 
 @inline
-def _step_scale(stream: NDArray[np.uint64], dimensions: int) -> float:
-    if _uniform(stream) < 0.5:
+def _step_scale(stream: Stream, dimensions: int) -> float:
+    if uniform(stream) < 0.5:
         return 1.0
     # A Gamma(4) draw is the sum of four exponential ones.
-    product = _uniform(stream) * _uniform(stream) * _uniform(stream) * _uniform(stream)
+    product = uniform(stream) * uniform(stream) * uniform(stream) * uniform(stream)
     return -0.25 * math.log(product) * 2.38 / math.sqrt(2 * dimensions)
 
 
@@ -111,7 +75,7 @@ def _step_scale(stream: NDArray[np.uint64], dimensions: int) -> float:
 def _propose(
     prior: CompiledPrior,
     live: Floats,
-    stream: NDArray[np.uint64],
+    stream: Stream,
     current: Floats,
     proposal: Floats,
 ) -> bool:
@@ -129,13 +93,6 @@ def _propose(
         inside &= (u >= 0) & (u <= 1)
         proposal[index] = u
     return inside
-
-
-@inline
-def _log_likelihood(target: Target, point: Floats, arguments: Floats) -> float:
-    for index in range(len(arguments)):
-        arguments[index] = point[target.slots[index]]
-    return call_compiled(target.function, target.context, arguments) + target.offset  # type: ignore[call-arg]
 
 
 @inline
@@ -161,12 +118,12 @@ def _run_chain(prior: CompiledPrior, target: Target, jobs: Jobs, job: int, ends:
             break
         else:
             for index in range(dimensions):
-                proposal[index] = _uniform(stream)
+                proposal[index] = uniform(stream)
         calls += 1
         rescale(prior, proposal, point)
         if not is_allowed(prior, point):
             continue
-        proposed = _log_likelihood(target, point, arguments)
+        proposed = log_likelihood_at(target, point, arguments)
         if not proposed < np.inf:
             invalid += 1
             for index in range(dimensions):
@@ -193,7 +150,7 @@ def run_chains(
     A chain that found no point above the threshold ends with a log likelihood of minus infinity.
     """
     while True:
-        job: int = _take_ticket(tickets)  # type: ignore[call-arg]
+        job: int = take_ticket(tickets)  # type: ignore[call-arg]
         if job >= len(jobs.starts):
             return
         _run_chain(prior, target, jobs, job, ends)

@@ -1,34 +1,19 @@
-"""Checkpoints: the state of a nested-sampling run between two iterations, as plain data.
+"""The state of a nested-sampling run between two iterations, as plain data.
 
-The file keeps bilby's name, ``<label>_resume.pickle``, since bilby_pipe moves it between machines
-by that name. It holds no object of any class, only a dict of::
-
-    format   "bilby_roq_pv2 checkpoint"
-    version  1
-    facts    JSON text: parameter names, counters, the random state, the chains' length
-    arrays   {name: (dtype, shape, bytes)}: live, queued and dead points
-
-So it outlives changes in bilby, dynesty and numpy, and reading it runs no code.
+It is the live, queued and dead points, dynesty's counters, the random state and the chains' length.
 """
 
 import dataclasses
-import glob
-import json
 import os
-import pickle
 from collections.abc import Sequence
-from pathlib import Path
-from typing import Any
 
 import numpy as np
-from bilby.core.sampler.base_sampler import ResumeError
+from dynesty.sampler import Sampler
 
-from bilby_roq_pv2.files import atomic_path
 from bilby_roq_pv2.sampler.nested import queued_point
+from bilby_roq_pv2.sampler.state_file import Arrays, Facts, Format
 
-FORMAT = "bilby_roq_pv2 checkpoint"
-VERSION = 1
-CURE = "Pass resume=False (or delete it) to start afresh, or choose another label."
+FORMAT = Format("bilby_roq_pv2 checkpoint", version=2, checksum_since=2)
 
 _COUNTERS = (
     "it",
@@ -49,13 +34,13 @@ _BY_PARAMETER = ("live_u", "live_v", "dead_u", "dead_v", "queue_u", "queue_v")
 
 @dataclasses.dataclass
 class Checkpoint:
-    """A run's state. ``facts`` is anything that JSON can hold."""
+    """A run's state."""
 
-    facts: dict[str, Any]
-    arrays: dict[str, np.ndarray]
+    facts: Facts
+    arrays: Arrays
 
     @classmethod
-    def of(cls, sampler: Any, **facts: Any) -> "Checkpoint":
+    def of(cls, sampler: Sampler, **facts: object) -> "Checkpoint":
         """The state of a dynesty sampler, with further facts about the run."""
         dead, queue, tuner = sampler.saved_run, sampler.queue, sampler.internal_sampler_next
         arrays = {name: np.array(getattr(sampler, name)) for name in _LIVE}
@@ -86,7 +71,7 @@ class Checkpoint:
         """Units, values and log likelihoods, to make a sampler with."""
         return tuple(self.arrays[name] for name in _LIVE[:3])
 
-    def restore(self, sampler: Any, same_walk: bool) -> None:
+    def restore(self, sampler: Sampler, same_walk: bool) -> None:
         """Bring a sampler, newly made from `live_points`, to this state."""
         facts, arrays = self.facts, self.arrays
         if facts["is_walking"]:
@@ -104,7 +89,7 @@ class Checkpoint:
         if same_walk:
             self._restore_walk(sampler)
 
-    def _restore_walk(self, sampler: Any) -> None:
+    def _restore_walk(self, sampler: Sampler) -> None:
         facts, tuner = self.facts, sampler.internal_sampler_next
         tuner.scale = facts["scale"]
         if facts["mean_steps"] is not None:
@@ -117,50 +102,10 @@ class Checkpoint:
 
     def write(self, path: str | os.PathLike[str]) -> None:
         """Replace the file in one step, so that a kill leaves the old one or the new."""
-        content = {
-            "format": FORMAT,
-            "version": VERSION,
-            "facts": json.dumps(self.facts, default=lambda number: number.tolist()),
-            "arrays": {
-                name: (a.dtype.str, a.shape, a.tobytes()) for name, a in self.arrays.items()
-            },
-        }
-        path = Path(path)
-        for left_by_a_kill in path.parent.glob(f".{glob.escape(path.stem)}.*.partial.pickle"):
-            left_by_a_kill.unlink(missing_ok=True)
-        with atomic_path(path, overwrite=True) as temporary, temporary.open("wb") as file:
-            pickle.dump(content, file, protocol=4)
-            file.flush()
-            os.fsync(file.fileno())
+        FORMAT.write(path, self.facts, self.arrays)
 
     @classmethod
     def read(cls, path: str | os.PathLike[str]) -> "Checkpoint | None":
         """The file's state, or ``None`` if it is missing or a placeholder for file transfer."""
-        if not os.path.isfile(path) or os.path.getsize(path) == 0:
-            return None
-        try:
-            with open(path, "rb") as file:
-                content = _PlainData(file).load()
-            if content == {}:
-                return None
-            if content["format"] != FORMAT:
-                raise ValueError("another format")
-            if content["version"] > VERSION:
-                raise ResumeError(
-                    f"{path} has format version {content['version']}, but this bilby_roq_pv2 reads "
-                    f"only up to {VERSION}. Upgrade bilby_roq_pv2. {CURE}"
-                )
-            arrays = {
-                name: np.frombuffer(data, dtype).reshape(shape).copy()
-                for name, (dtype, shape, data) in content["arrays"].items()
-            }
-            return cls(json.loads(content["facts"]), arrays)
-        except (pickle.UnpicklingError, EOFError, LookupError, TypeError, ValueError) as error:
-            raise ResumeError(
-                f"{path} is damaged, or is another sampler's checkpoint ({error}). {CURE}"
-            ) from error
-
-
-class _PlainData(pickle.Unpickler):
-    def find_class(self, module: str, name: str) -> Any:
-        raise pickle.UnpicklingError(f"it holds a {module}.{name}")
+        content = FORMAT.read(path)
+        return None if content is None else cls(*content)

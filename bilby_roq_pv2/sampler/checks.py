@@ -4,20 +4,24 @@ The judge is always bilby's Python path. It is asked before the compiled walker 
 before a checkpoint is: a run resumed on other data would otherwise end well and be wrong.
 """
 
-from typing import Any
+from typing import NoReturn
 
 import numpy as np
+from bilby.core.likelihood import Likelihood
+from bilby.core.prior import PriorDict
+from bilby.core.sampler.base_sampler import ResumeError, Sampler
 
 from bilby_roq_pv2.priors.compiled import constraint_limits, has_stock_conversion
 from bilby_roq_pv2.priors.tables import NotCompilable
-from bilby_roq_pv2.sampler.checkpoint import Checkpoint
+from bilby_roq_pv2.priors.transform import Floats
 from bilby_roq_pv2.sampler.results import bilby_seeded
+from bilby_roq_pv2.sampler.state_file import CURE, Facts
 
 _POINTS = 12
 _CALLS = ("log_likelihood", "log_likelihood_ratio")
 
 
-def require_compiled_method(likelihood: Any) -> None:
+def require_compiled_method(likelihood: Likelihood) -> None:
     """Raise `NotCompilable` unless ``likelihood.compiled`` speaks for the likelihood's value."""
     for kind in type(likelihood).__mro__:
         if "compiled" in vars(kind):
@@ -28,7 +32,7 @@ def require_compiled_method(likelihood: Any) -> None:
     raise NotCompilable(f"{type(likelihood).__name__} has no compiled form")
 
 
-def require_allowed_draws(priors: Any, sampled: list[str]) -> None:
+def require_allowed_draws(priors: PriorDict, sampled: list[str]) -> None:
     """Raise ``ValueError`` if the priors leave nothing to sample."""
     if not sampled:
         raise ValueError("There is nothing to sample: every prior is fixed.")
@@ -42,7 +46,9 @@ def require_allowed_draws(priors: Any, sampled: list[str]) -> None:
     raise ValueError(f"No draw from the priors meets the constraints {constraint_limits(priors)}.")
 
 
-def points_differ(sampler: Any, units: Any, values: Any, log_likelihoods: Any) -> str | None:
+def points_differ(
+    sampler: Sampler, units: Floats, values: Floats, log_likelihoods: Floats
+) -> str | None:
     """How some points differ from what a bilby sampler's priors and likelihood give, if they do."""
     rows = np.union1d(np.argsort(log_likelihoods)[-_POINTS:], np.arange(min(_POINTS, len(units))))
     rescaled = np.array([sampler.prior_transform(units[row]) for row in rows], dtype=float)
@@ -61,17 +67,27 @@ def points_differ(sampler: Any, units: Any, values: Any, log_likelihoods: Any) -
     return None
 
 
-def _quartiles(sampler: Any) -> list[np.ndarray]:
+def _quartiles(sampler: Sampler) -> list[np.ndarray]:
     return [np.array(sampler.prior_transform(np.full(sampler.ndim, u))) for u in (0.75, 0.25)]
 
 
-def checkpoint_differs(sampler: Any, checkpoint: Checkpoint) -> str | None:
-    """How a checkpoint's analysis differs from a bilby sampler's, if it does."""
-    names = sampler.search_parameter_keys
-    if changed := set(names) ^ set(checkpoint.facts["names"]):
-        return f"only one of them samples {', '.join(sorted(changed))}"
-    if len(checkpoint.arrays["live_u"]) != sampler.nlive:
-        return f"it has nlive={len(checkpoint.arrays['live_u'])}, not {sampler.nlive}"
-    if checkpoint.facts["constraints"] != constraint_limits(sampler.priors):
-        return "the constraints differ"
-    return points_differ(sampler, *checkpoint.in_order(names).live_points())
+def require_same_analysis(sampler: Sampler, facts: Facts, points: tuple[Floats, ...]) -> None:
+    """Raise ``ResumeError`` unless a checkpoint's facts and points belong to a sampler's analysis.
+
+    The points are units, values and log likelihoods, in the order of ``facts["names"]``.
+    """
+    names, (units, values, log_likelihoods) = sampler.search_parameter_keys, points
+    if changed := set(names) ^ set(facts["names"]):
+        refuse_checkpoint(sampler, f"only one of them samples {', '.join(sorted(changed))}")
+    if facts["constraints"] != constraint_limits(sampler.priors):
+        refuse_checkpoint(sampler, "the constraints differ")
+    order = [facts["names"].index(name) for name in names]
+    if difference := points_differ(sampler, units[:, order], values[:, order], log_likelihoods):
+        refuse_checkpoint(sampler, difference)
+
+
+def refuse_checkpoint(sampler: Sampler, difference: str) -> NoReturn:
+    """Raise ``ResumeError``, and say how the checkpoint's analysis differs."""
+    raise ResumeError(
+        f"{sampler.resume_file} is the checkpoint of another analysis: {difference}. {CURE}"
+    )

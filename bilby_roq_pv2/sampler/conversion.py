@@ -5,12 +5,15 @@ redshift by a root search. Here the likelihood's batch methods and a spline do t
 columns come from bilby's own functions, which are vectorised already.
 """
 
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
+from bilby.core.likelihood import Likelihood
+from bilby.core.prior import PriorDict
 from bilby.core.utils import random
 from bilby.gw import conversion
 from bilby.gw.cosmology import get_cosmology
+from numpy.typing import ArrayLike
 from pandas import DataFrame
 from scipy.interpolate import CubicSpline
 
@@ -18,7 +21,11 @@ from bilby_roq_pv2.log import logger
 
 __all__ = ["generate_all_bbh_parameters"]
 
-_WAVEFORM_DEFAULTS = {
+#: Posterior samples, or a single one.
+Samples: TypeAlias = DataFrame | dict[str, ArrayLike]
+
+# What bilby assumes where the waveform arguments are silent.
+_BILBYS_DEFAULTS = {
     "reference_frequency": 50.0,
     "waveform_approximant": "IMRPhenomPv2",
     "minimum_frequency": 20.0,
@@ -38,8 +45,11 @@ _KNOT_SPACING = 0.02
 
 
 def generate_all_bbh_parameters(
-    sample: Any, likelihood: Any = None, priors: Any = None, npool: int = 1
-) -> Any:
+    sample: Samples,
+    likelihood: Likelihood | None = None,
+    priors: PriorDict | None = None,
+    npool: int = 1,
+) -> Samples:
     """Add all derived parameters to posterior samples: bilby's columns, from bilby's arguments.
 
     As in bilby, marginalised parameters are drawn back with bilby's random generator, and their
@@ -50,7 +60,7 @@ def generate_all_bbh_parameters(
         return conversion.generate_all_bbh_parameters(sample, likelihood, priors, npool)
     samples = sample.copy()
     generator = getattr(likelihood, "waveform_generator", None)
-    for name, default in _WAVEFORM_DEFAULTS.items():
+    for name, default in _BILBYS_DEFAULTS.items():
         samples[name] = getattr(generator, "waveform_arguments", {}).get(name, default)
     samples = conversion.fill_from_fixed_priors(samples, priors)
     needs_redshift = any(name.endswith("_source") for name in samples) and "redshift" not in samples
@@ -72,14 +82,14 @@ def generate_all_bbh_parameters(
     return samples
 
 
-def _is_vectorised(sample: Any, likelihood: Any) -> bool:
+def _is_vectorised(sample: Samples, likelihood: Likelihood | None) -> bool:
     if likelihood is None:
         return any(np.size(sample[name]) > 1 for name in sample)
     has_batches = all(hasattr(type(likelihood), name) for name in _BATCH_METHODS)
     return has_batches and isinstance(sample, DataFrame) and len(sample) > 0
 
 
-def _add_likelihood_columns(samples: DataFrame, likelihood: Any) -> None:
+def _add_likelihood_columns(samples: DataFrame, likelihood: Likelihood) -> None:
     detectors = [interferometer.name for interferometer in likelihood.interferometers]
     log_likelihoods = likelihood.per_detector_log_likelihood_batch(samples)
     for index, detector in enumerate(detectors):
@@ -97,7 +107,7 @@ def _add_likelihood_columns(samples: DataFrame, likelihood: Any) -> None:
         samples[f"{detector}_optimal_snr"] = optimal[:, index]
 
 
-def _add_sky_frame(samples: DataFrame, likelihood: Any) -> None:
+def _add_sky_frame(samples: DataFrame, likelihood: Likelihood) -> None:
     wanted = {"ra", "dec", "zenith", "azimuth", "geocent_time", f"{likelihood.time_reference}_time"}
     rows = samples[[name for name in samples if name in wanted]].to_dict("records")
     sky = DataFrame([likelihood.get_sky_frame_parameters(parameters=row) for row in rows])
@@ -105,7 +115,7 @@ def _add_sky_frame(samples: DataFrame, likelihood: Any) -> None:
         samples[name] = sky[name].to_numpy()
 
 
-def _restore_marginalized_priors(priors: Any, likelihood: Any) -> None:
+def _restore_marginalized_priors(priors: PriorDict | None, likelihood: Likelihood) -> None:
     if priors is None:
         return
     for name in likelihood.marginalized_parameters:
@@ -114,7 +124,7 @@ def _restore_marginalized_priors(priors: Any, likelihood: Any) -> None:
             priors[name] = likelihood.priors[name]
 
 
-def _generate_source_frame_parameters(samples: Any) -> Any:
+def _generate_source_frame_parameters(samples: DataFrame) -> DataFrame:
     samples = samples.copy()
     redshift, comoving_distance = _redshift_and_comoving_distance(samples["luminosity_distance"])
     samples["redshift"], samples["comoving_distance"] = redshift, comoving_distance
@@ -124,7 +134,9 @@ def _generate_source_frame_parameters(samples: Any) -> Any:
     return samples
 
 
-def _redshift_and_comoving_distance(luminosity_distance: Any) -> tuple[np.ndarray, np.ndarray]:
+def _redshift_and_comoving_distance(
+    luminosity_distance: ArrayLike,
+) -> tuple[np.ndarray, np.ndarray]:
     """For distances in Mpc, in bilby's current cosmology."""
     distance = np.asarray(luminosity_distance, dtype=float)
     if not np.all(np.isfinite(distance) & (distance > 0)):

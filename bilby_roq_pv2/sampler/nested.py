@@ -8,15 +8,17 @@ numbers.
 
 import math
 import types
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import numpy as np
+from dynesty.bounding import Bound
 from dynesty.internal_samplers import SamplerReturn
 from dynesty.sampler import Sampler
 from dynesty.utils import progress_integration
 
+from bilby_roq_pv2.priors.transform import Floats
 from bilby_roq_pv2.sampler.chain import ACCEPTED, CALLS, Ends
+from bilby_roq_pv2.sampler.state_file import Facts
 from bilby_roq_pv2.sampler.walker import Walker
 
 try:
@@ -30,7 +32,7 @@ def _scalar_logsumexp(a: Sequence[float], b: Sequence[float]) -> float:
     return largest + math.log(sum(w * math.exp(x - largest) for x, w in zip(a, b, strict=True)))
 
 
-def _with_globals(function: Any, **names: Any) -> Any:
+def _with_globals(function: Callable, **names: Callable) -> Callable:
     """A copy of a function that sees other globals; dynesty itself is left as it is."""
     scope = {**function.__globals__, **names}
     return types.FunctionType(function.__code__, scope, None, function.__defaults__)
@@ -52,14 +54,22 @@ class PythonSampler(Sampler):
     """dynesty's sampler, telling when it is only waiting for chains and so can be saved."""
 
     is_waiting = False
-    has_quick_chains = False
 
     def _fill_queue(self, loglstar: float) -> None:
+        self._random_state = self.rstate.bit_generator.state
         self.is_waiting = True
         try:
             self._run_chains(loglstar)
-        finally:
-            self.is_waiting = False
+        except BaseException:
+            self.stop_waiting()
+            raise
+        self.is_waiting = False
+
+    def stop_waiting(self) -> None:
+        """Go back to before the chains were started, so that a resumed run starts the same ones."""
+        if self.is_waiting:
+            self.is_waiting, self.queue, self.nqueue = False, [], 0
+            self.rstate.bit_generator.state = self._random_state
 
     def _run_chains(self, loglstar: float) -> None:
         super()._fill_queue(loglstar)
@@ -69,11 +79,10 @@ class CompiledSampler(PythonSampler):
     """dynesty's sampler, with new points from a `Walker`."""
 
     walker: Walker
-    has_quick_chains = True
     sample = _with_globals(Sampler.sample, progress_integration=_integrate)
     add_live_points = _with_globals(Sampler.add_live_points, progress_integration=_integrate)
 
-    def update_bound(self, subset: Any = None) -> Any:
+    def update_bound(self, subset: slice | None = None) -> Bound:
         return self.bound
 
     def _run_chains(self, loglstar: float) -> None:
@@ -101,7 +110,9 @@ def _queue(ends: Ends, steps: int | None) -> list[SamplerReturn]:
     return queue
 
 
-def queued_point(u: Any, v: Any, logl: float, calls: int, tuning: Any, stats: Any) -> SamplerReturn:
+def queued_point(
+    u: Floats, v: Floats, logl: float, calls: int, tuning: Facts | None, stats: Facts
+) -> SamplerReturn:
     """A candidate for the next live point, as dynesty queues it."""
     return SamplerReturn(
         u=u,
@@ -114,7 +125,7 @@ def queued_point(u: Any, v: Any, logl: float, calls: int, tuning: Any, stats: An
     )
 
 
-def adopt(sampler: Sampler, walker: Walker | None) -> Any:
+def adopt(sampler: Sampler, walker: Walker | None) -> PythonSampler:
     """Turn a new dynesty sampler into one of the above; its factory cannot make a subclass."""
     sampler.__class__ = PythonSampler if walker is None else CompiledSampler
     sampler.walker = walker

@@ -11,6 +11,10 @@ from typing import Any
 
 from bilby_roq_pv2.log import logger
 
+#: A value that a user passed to a sampler, as yet unchecked.
+Option = Any
+Options = dict[str, Option]
+
 COMPILED_WALK = "acceptance-walk"
 
 _SMALLEST = {"nlive": 3, "naccept": 1, "maxmcmc": 2, "queue_size": 1, "self_check": 0}
@@ -28,10 +32,10 @@ _REFUSED = {
 _WITHOUT_EFFECT = ("nact", "facc", "slices", "enlarge", "bootstrap", "update_interval")
 
 
-def check_options(given: dict[str, Any]) -> None:
+def check_options(given: Options) -> None:
     """Raise ``ValueError`` for a value that cannot work. ``given`` is what the user passed."""
     for name, smallest in _SMALLEST.items():
-        value: Any = given.get(name)
+        value: Option = given.get(name)
         if value is None and (name not in given or name in ("queue_size", "self_check")):
             continue
         is_whole = name == "naccept" or isinstance(value, numbers.Integral)
@@ -57,11 +61,11 @@ def check_options(given: dict[str, Any]) -> None:
     _warn_of_idle_options(given)
 
 
-def _is_number(value: Any) -> bool:
+def _is_number(value: object) -> bool:
     return isinstance(value, numbers.Real) and math.isfinite(value)
 
 
-def _warn_of_idle_options(given: dict[str, Any]) -> None:
+def _warn_of_idle_options(given: Options) -> None:
     if given.get("sample", COMPILED_WALK) != COMPILED_WALK:
         return
     idle = [name for name in _WITHOUT_EFFECT if given.get(name) is not None]
@@ -74,7 +78,7 @@ def _warn_of_idle_options(given: dict[str, Any]) -> None:
         )
 
 
-def needs_python(options: dict[str, Any], dimensions: int) -> str | None:
+def needs_python(options: Options, dimensions: int) -> str | None:
     """Why these options need bilby's own walker, if they do."""
     if options["sample"] != COMPILED_WALK:
         return f"only sample='{COMPILED_WALK}' is compiled, not {options['sample']!r}"

@@ -2,16 +2,19 @@
 
 import contextlib
 import functools
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
 
 import numpy as np
+from bilby.core.likelihood import Likelihood
+from bilby.core.prior import PriorDict
+from bilby.core.result import Result
 from bilby.core.utils import random
 from bilby.gw import conversion
 from pandas import DataFrame
 
 from bilby_roq_pv2.log import logger
 from bilby_roq_pv2.sampler.conversion import generate_all_bbh_parameters
+from bilby_roq_pv2.sampler.state_file import Facts
 
 # The full likelihood's cost grows with the duration, so a long signal is checked at fewer points.
 _CHECKED_SECONDS = 1200
@@ -29,7 +32,7 @@ def bilby_seeded(seed: int) -> Iterator[None]:
         random.Generator.rng = users
 
 
-def self_check(likelihood: Any, posterior: DataFrame, samples: int | None) -> dict[str, Any] | None:
+def self_check(likelihood: Likelihood, posterior: DataFrame, samples: int | None) -> Facts | None:
     """The likelihood's check of posterior samples against the full one, if it has such a check."""
     if samples == 0 or not hasattr(type(likelihood), "check_posterior"):
         return None
@@ -39,7 +42,7 @@ def self_check(likelihood: Any, posterior: DataFrame, samples: int | None) -> di
     return dict(likelihood.check_posterior(posterior, samples=samples))
 
 
-def speed_up_post_processing(result: Any, seed: int) -> None:
+def speed_up_post_processing(result: Result, seed: int) -> None:
     """Have the next ``result.samples_to_posterior`` use the vectorised conversion, seeded.
 
     ``run_sampler`` never shows a sampler its conversion function; it hands it to the result. The
@@ -49,11 +52,11 @@ def speed_up_post_processing(result: Any, seed: int) -> None:
 
 
 def _samples_to_posterior(
-    result: Any,
+    result: Result,
     seed: int,
-    likelihood: Any = None,
-    priors: Any = None,
-    conversion_function: Any = None,
+    likelihood: Likelihood | None = None,
+    priors: PriorDict | None = None,
+    conversion_function: Callable[..., DataFrame] | None = None,
     npool: int = 1,
 ) -> None:
     del result.samples_to_posterior

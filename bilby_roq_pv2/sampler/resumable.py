@@ -1,76 +1,45 @@
-"""bilby's dynesty sampler, with a main loop that can be stopped at any moment.
+"""bilby's dynesty sampler, with a main loop that can be stopped at any moment."""
 
-A signal handler runs between any two lines of Python, so it may find dynesty half way through
-replacing a live point. Here the handler only takes note of such a signal, and the loop writes the
-checkpoint and exits when the iteration is complete.
-"""
-
-import contextlib
 import datetime
-import os
-import signal
 import sys
-import threading
 import time
-from collections.abc import Iterator
-from typing import Any
+from typing import NoReturn
 
 from bilby.core.sampler.dynesty import Dynesty
+from dynesty.results import Results
+from tqdm.auto import tqdm
 
 from bilby_roq_pv2.log import logger
+from bilby_roq_pv2.sampler.base import Plugin
 from bilby_roq_pv2.sampler.checkpoint import Checkpoint
+from bilby_roq_pv2.sampler.nested import PythonSampler
+from bilby_roq_pv2.sampler.options import Options
+from bilby_roq_pv2.sampler.state_file import Facts
 
-_SIGNALS = (signal.SIGTERM, signal.SIGINT, signal.SIGALRM)
 _SECONDS_BETWEEN_PRINTS = 0.1
 
 
-class ResumableDynesty(Dynesty):
-    """The loop, the signals and the checkpoints. A subclass makes ``self.sampler``."""
+class ResumableDynesty(Plugin, Dynesty):
+    """The loop and the checkpoints. A subclass makes ``self.sampler``."""
 
-    sampler: Any = None
-    pbar: Any = None
-    _is_busy = False  # the state may be half updated, or is being written
-    _is_finished = False  # the last checkpoint is written
-    _signal: int | None = None
-    _process: int | None = None
+    sampler: PythonSampler = None  # type: ignore[assignment]
+    pbar: tqdm | None = None
 
-    def _facts(self) -> dict[str, Any]:
+    def _facts(self) -> Facts:
         """What a checkpoint holds beside dynesty's state."""
         raise NotImplementedError
 
-    @contextlib.contextmanager
-    def _handling_signals(self) -> Iterator[None]:
-        self.sampler, self._signal, self._process = None, None, os.getpid()
-        self._is_busy = self._is_finished = False
-        numbers = _SIGNALS if threading.current_thread() is threading.main_thread() else ()
-        before = {n: signal.signal(n, self.write_current_state_and_exit) for n in numbers}
-        try:
-            yield
-        finally:
-            for number, handler in before.items():
-                signal.signal(number, signal.SIG_DFL if handler is None else handler)
+    def _can_stop_while_busy(self) -> bool:
+        # Chains may take minutes, or never come back from workers that got the signal too.
+        # Those on threads are worth finishing, as their tallies are counted.
+        is_on_threads = getattr(self.sampler, "walker", None) and self._users_pool is None
+        return self.sampler is not None and self.sampler.is_waiting and not is_on_threads
 
-    def write_current_state_and_exit(self, signum: int | None = None, frame: Any = None) -> None:
-        """Write a checkpoint and exit with ``exit_code``, as soon as the state is whole."""
-        if self._process not in (None, os.getpid()):
-            return  # a forked worker: its parent ends it
-        is_repeated, self._signal = self._signal is not None, signum or 0
-        if not self._is_busy:
-            self._exit()
-        # Chains that take milliseconds are worth finishing, unless they are stuck on a dead pool.
-        if self.sampler.is_waiting and (is_repeated or not self.sampler.has_quick_chains):
-            self._exit()
-
-    def _exit(self) -> None:
+    def _exit(self) -> NoReturn:
         if self.sampler is not None:
-            # A second signal must not break into the checkpoint.
-            self._is_busy, self.sampler.is_waiting = True, False
-        self._log_interruption(signum=self._signal)
-        if not self._is_finished:
-            self.write_current_state()
-        if self.hard_exit:
-            os._exit(self.exit_code)
-        sys.exit(self.exit_code)
+            self._is_busy = True
+            self.sampler.stop_waiting()
+        super()._exit()
 
     def write_current_state(self) -> None:
         """Write a checkpoint, if sampling has begun."""
@@ -80,7 +49,7 @@ class ResumableDynesty(Dynesty):
         Checkpoint.of(self.sampler, **self._facts()).write(self.resume_file)
         logger.info(f"Written checkpoint file {self.resume_file}")
 
-    def _run_to_the_end(self) -> Any:
+    def _run_to_the_end(self) -> Results:
         """Iterate until dynesty stops, and return its results."""
         self._is_busy = True
         try:
@@ -111,8 +80,6 @@ class ResumableDynesty(Dynesty):
         sampler = self.sampler
         saved_at, printed_at, calls_at_last_look = time.monotonic(), 0.0, sampler.ncall
         if self.print_method == "tqdm" and self.kwargs["print_progress"]:
-            from tqdm.auto import tqdm
-
             self.pbar = tqdm(file=sys.stdout, initial=sampler.it - 1)
         report = self.kwargs["print_func"] if self.kwargs["print_progress"] else None
         pause = _SECONDS_BETWEEN_PRINTS if report == self._print_func else 0.0
@@ -132,7 +99,7 @@ class ResumableDynesty(Dynesty):
             if self._signal is not None:
                 self._exit()
 
-    def _limits(self) -> dict[str, Any]:
+    def _limits(self) -> Options:
         """dynesty's stopping rules. Iterations and calls count from the run's very start."""
         limits = {name: self.kwargs[name] for name in ("dlogz", "logl_max", "maxiter", "maxcall")}
         if limits["dlogz"] is None:  # dynesty's own default

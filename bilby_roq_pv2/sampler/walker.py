@@ -1,69 +1,27 @@
 """Batches of compiled chains, run on threads or on a user's pool."""
 
-import dataclasses
-import threading
+import functools
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
 
 import numpy as np
 
-from bilby_roq_pv2.evaluation.compiled import ROUTES, CompiledLikelihood
-from bilby_roq_pv2.priors.tables import NotCompilable
-from bilby_roq_pv2.priors.transform import CompiledPrior, Floats, Integers
-from bilby_roq_pv2.sampler.chain import FROM_PRIOR, INVALID, Ends, Jobs, Target, run_chains
-from bilby_roq_pv2.sampler.pools import ResidentPool
+from bilby_roq_pv2.evaluation.compiled import ROUTES
+from bilby_roq_pv2.priors.transform import Floats, Integers
+from bilby_roq_pv2.sampler.chain import FROM_PRIOR, INVALID, Ends, Jobs, run_chains
+from bilby_roq_pv2.sampler.pools import Pool, ResidentPool
+from bilby_roq_pv2.sampler.problem import RULED_OUT, Problem
+from bilby_roq_pv2.sampler.streams import new_seeds
 
 #: What a walker counts.
 TALLIES = ("compiled_chains", "compiled_steps", "invalid_calls", *ROUTES)
-# bilby takes the most negative number for a point that is ruled out.
-_RULED_OUT = float(np.finfo(float).min)
 _DRAWS_A_JOB = 100
 _MOST_FRUITLESS_CALLS = 100_000
-
-
-@dataclasses.dataclass
-class Problem:
-    """What a chain needs. It pickles; each thread then makes its own workspace."""
-
-    likelihood: Any
-    prior: CompiledPrior
-    names: tuple[str, ...]  # of a point: the sampled parameters, then the fixed ones
-    offset: float  # added to the log likelihood ratio
-
-    def __post_init__(self) -> None:
-        self._threads = threading.local()
-
-    def __reduce__(self) -> Any:
-        return Problem, (self.likelihood, self.prior, self.names, self.offset)
-
-    def target(self) -> tuple[Target, CompiledLikelihood]:
-        """The calling thread's way to the likelihood."""
-        if not hasattr(self._threads, "target"):
-            compiled = self.likelihood.compiled(self.names)
-            if compiled is None:
-                raise NotCompilable("the likelihood needs Python for these parameters or options")
-            slots = np.array([self.names.index(name) for name in compiled.names], dtype=np.int64)
-            target = Target(int(compiled.function), int(compiled.context), slots, self.offset)
-            self._threads.target = target, compiled
-        return self._threads.target
-
-    def call_in_python(self, values: Floats) -> None:
-        """Compiled code cannot raise, so let the likelihood explain a failure, as under bilby."""
-        point = [*values.tolist(), *self.prior.fixed.tolist()]
-        self.likelihood.log_likelihood_ratio(parameters=dict(zip(self.names, point, strict=True)))
-
-    def work(self, jobs: Jobs, ends: Ends, tickets: Integers) -> Integers:
-        """Run chains on the calling thread, and return its likelihood calls by route."""
-        target, compiled = self.target()
-        before = compiled.counts.copy()
-        run_chains(self.prior, target, jobs, ends, tickets)
-        return compiled.counts - before
 
 
 class Walker:
     """Runs chains on ``workers`` threads, or on a pool with that many workers."""
 
-    def __init__(self, problem: Problem, workers: int = 1, pool: Any = None) -> None:
+    def __init__(self, problem: Problem, workers: int = 1, pool: Pool | None = None) -> None:
         self.problem = problem
         self.workers = workers
         self.pool = None if pool is None else ResidentPool(pool, problem)
@@ -89,7 +47,7 @@ class Walker:
     ) -> Ends:
         """One chain from each of the live points ``starts``."""
         live = np.ascontiguousarray(live, dtype=float)
-        jobs = Jobs(live, starts, _seeds(rng, len(starts)), float(threshold), int(steps))
+        jobs = Jobs(live, starts, new_seeds(rng, len(starts)), float(threshold), int(steps))
         ends = self._run_here(jobs) if self.pool is None else self._run_on_pool(self.pool, jobs)
         self.tallies["compiled_chains"] += len(starts)
         self.tallies["compiled_steps"] += len(starts) * jobs.steps
@@ -100,7 +58,7 @@ class Walker:
         live = np.empty((0, len(self.problem.prior.dimensions)))
         starts = np.full(count, FROM_PRIOR)
         return self._run_here(
-            Jobs(live, starts, _seeds(rng, count), float(threshold), _DRAWS_A_JOB)
+            Jobs(live, starts, new_seeds(rng, count), float(threshold), _DRAWS_A_JOB)
         )
 
     def first_points(
@@ -110,8 +68,8 @@ class Walker:
         found, rounds = [], 0
         missing = count
         while missing > 0:
-            ends = self.draw(count, _RULED_OUT, rng)
-            good = np.flatnonzero(ends.log_likelihoods > _RULED_OUT)[:missing]
+            ends = self.draw(count, RULED_OUT, rng)
+            good = np.flatnonzero(ends.log_likelihoods > RULED_OUT)[:missing]
             found.append([column[good] for column in ends[:3]])
             missing -= len(good)
             rounds += 1
@@ -126,7 +84,7 @@ class Walker:
 
     def _run_here(self, jobs: Jobs) -> Ends:
         ends, tickets = _empty_ends(jobs), np.zeros(1, dtype=np.int64)
-        work = self.problem.work
+        work = functools.partial(_work, self.problem)
         helpers = [self._threads.submit(work, jobs, ends, tickets) for _ in range(self._helpers)]
         routes = work(jobs, ends, tickets)
         for helper in helpers:
@@ -156,11 +114,15 @@ def _run_task(problem: Problem, jobs: Jobs) -> tuple[Ends, Integers]:
     # Arrays may arrive read-only, and numba would compile again for those.
     jobs = jobs._replace(live=jobs.live.copy(), starts=jobs.starts.copy(), seeds=jobs.seeds.copy())
     ends = _empty_ends(jobs)
-    return ends, problem.work(jobs, ends, np.zeros(1, dtype=np.int64))
+    return ends, _work(problem, jobs, ends, np.zeros(1, dtype=np.int64))
 
 
-def _seeds(rng: np.random.Generator, count: int) -> np.ndarray:
-    return np.asarray(rng.bit_generator.random_raw(count), dtype=np.uint64)
+def _work(problem: Problem, jobs: Jobs, ends: Ends, tickets: Integers) -> Integers:
+    """Run chains on the calling thread, and return its likelihood calls by route."""
+    target, compiled = problem.target()
+    before = compiled.counts.copy()
+    run_chains(problem.prior, target, jobs, ends, tickets)
+    return compiled.counts - before
 
 
 def _empty_ends(jobs: Jobs) -> Ends:

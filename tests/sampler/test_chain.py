@@ -14,7 +14,8 @@ from bilby_roq_pv2.priors.compiled import compile_priors
 from bilby_roq_pv2.priors.transform import rescale_rows
 from bilby_roq_pv2.sampler.chain import ACCEPTED, CALLS
 from bilby_roq_pv2.sampler.nested import EnsembleWalkSampler
-from bilby_roq_pv2.sampler.walker import Problem, Walker
+from bilby_roq_pv2.sampler.problem import Problem
+from bilby_roq_pv2.sampler.walker import Walker
 
 
 def walker_for(likelihood, priors, workers=1):

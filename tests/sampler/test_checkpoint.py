@@ -1,5 +1,6 @@
 """A run that is stopped at any moment resumes, and gives what it would have given."""
 
+import itertools
 import os
 import pickle
 import shutil
@@ -87,7 +88,7 @@ def test_a_signal_at_each_line_of_dynestys_iteration(tmp_path, unbroken):
         ("_iterate", 0, signal.SIGTERM),
         ("_run_chains", 50, signal.SIGINT),
         ("walk", 20, signal.SIGALRM),
-        ("write", 8, signal.SIGTERM),
+        ("write", 4, signal.SIGTERM),
         ("add_live_points", 200, signal.SIGTERM),
         ("_finish_result", 3, signal.SIGTERM),
     ],
@@ -153,10 +154,9 @@ def test_a_kill_while_bilby_writes_the_result(tmp_path, unbroken):
     assert_same(sampler.run_sampler(), unbroken)
 
 
-def test_a_second_signal_does_not_wait_for_a_stuck_pool(tmp_path):
+def test_a_signal_does_not_wait_for_a_stuck_pool(tmp_path):
     class StuckPool:
         def map(self, function, tasks):
-            signal.raise_signal(signal.SIGINT)
             signal.raise_signal(signal.SIGINT)
             raise AssertionError("still waiting")
 
@@ -224,8 +224,42 @@ def test_files_that_cannot_be_resumed(tmp_path):
             toys.run(tmp_path)
 
 
-def test_a_version_1_checkpoint_resumes(tmp_path):
-    shutil.copy(HERE / "checkpoint_v1.pickle", tmp_path / RESUME)
+def test_no_damaged_byte_goes_unnoticed(tmp_path):
+    state = Checkpoint({"it": 3, "names": ["x", "y"]}, {"dead_v": np.arange(6.0).reshape(3, 2)})
+    state.write(tmp_path / RESUME)
+    good, refused = (tmp_path / RESUME).read_bytes(), 0
+    for place, flip in itertools.product(range(len(good)), (1, 3, 64)):
+        (tmp_path / RESUME).write_bytes(
+            good[:place] + bytes([good[place] ^ flip]) + good[place + 1 :]
+        )
+        try:
+            found = Checkpoint.read(tmp_path / RESUME)
+        except ResumeError:
+            refused += 1
+        else:
+            assert found.facts == state.facts
+            np.testing.assert_equal(found.arrays, state.arrays)
+    assert refused > 2.8 * len(good)
+
+
+def test_a_second_run_of_one_label_is_refused_and_the_first_goes_on(tmp_path, unbroken):
+    refusals = []
+
+    def start_another(state, iteration, *_, **__):
+        if iteration == 200:
+            with pytest.raises(ValueError, match="Another run with the label 'label'") as refusal:
+                toys.run(tmp_path, **SMALL)
+            refusals.append(refusal)
+            toys.run(tmp_path, label="other", **SMALL)
+
+    assert_same(toys.run(tmp_path, print_func=start_another, **SMALL), unbroken)
+    assert len(refusals) == 1
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_checkpoint_of_each_version_resumes(tmp_path, version):
+    shutil.copy(HERE / f"checkpoint_v{version}.pickle", tmp_path / RESUME)
+    assert pickle.loads((tmp_path / RESUME).read_bytes())["version"] == version
     stored = Checkpoint.read(tmp_path / RESUME).arrays["dead_logl"]
     result = toys.run(tmp_path, nlive=30, seed=99)
     assert len(stored) == 150

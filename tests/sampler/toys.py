@@ -1,6 +1,9 @@
 """A compiled toy likelihood with a known evidence, and a quick way to sample it."""
 
 import functools
+import multiprocessing
+import time
+from pathlib import Path
 
 import bilby
 import numba
@@ -50,6 +53,20 @@ class PythonGaussian(bilby.Likelihood):
 
     def log_integral(self):
         return sum(np.log(np.sqrt(2 * np.pi) * width) for _, width in self.peaks.values())
+
+
+class StuckInWorkers(PythonGaussian):
+    """In a worker, a call leaves the file ``stuck`` in a folder and takes an hour."""
+
+    def __init__(self, folder, **peaks):
+        super().__init__(**peaks)
+        self.folder = Path(folder)
+
+    def log_likelihood_ratio(self, parameters=None):
+        if multiprocessing.parent_process():
+            (self.folder / "stuck").touch()
+            time.sleep(3600)
+        return super().log_likelihood_ratio(parameters)
 
 
 class Gaussian(PythonGaussian):
