@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bilby_roq_pv2.compiler.jit import inline, kernel
+from bilby_roq_pv2.parameters import mass_ratio_of, symmetric_mass_ratio, total_per_chirp_mass
 
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
@@ -62,32 +63,37 @@ def _look_up(cells: Floats, guides: Integers, guide: int, u: float) -> float:
 
 
 @inline
-def rescale(prior: CompiledPrior, unit: Floats, point: Floats) -> None:
-    """Fill the sampled part of ``point`` from a position in the unit cube."""
-    for index in range(len(prior.dimensions)):
-        this = prior.dimensions[index]
-        u = unit[index]
-        if this["shape"] == TABLE:
-            u = _look_up(prior.cells, prior.guides, this["guide"], u)
-        value = this["offset"] + this["scale"] * u
-        if this["shape"] == ARCCOS:
-            value = math.acos(min(max(value, -1.0), 1.0))
-        elif this["shape"] == ARCSIN:
-            value = math.asin(min(max(value, -1.0), 1.0))
-        elif this["shape"] == POWER:
-            value = max(value, 0.0) ** this["exponent"]
-        elif this["shape"] == EXPONENTIAL:
-            value = math.exp(value)
-        point[index] = min(max(value, this["minimum"]), this["maximum"])
+def rescale_one(prior: CompiledPrior, index: int, u: float) -> float:
+    """The value of one sampled parameter at the quantile ``u`` of its prior."""
+    this = prior.dimensions[index]
+    if this["shape"] == TABLE:
+        u = _look_up(prior.cells, prior.guides, this["guide"], u)
+    value = this["offset"] + this["scale"] * u
+    if this["shape"] == ARCCOS:
+        value = math.acos(min(max(value, -1.0), 1.0))
+    elif this["shape"] == ARCSIN:
+        value = math.asin(min(max(value, -1.0), 1.0))
+    elif this["shape"] == POWER:
+        value = max(value, 0.0) ** this["exponent"]
+    elif this["shape"] == EXPONENTIAL:
+        value = math.exp(value)
+    return min(max(value, this["minimum"]), this["maximum"])
 
 
 @inline
-def _mass_ratio(slots: Integers, point: Floats) -> float:
+def rescale(prior: CompiledPrior, unit: Floats, point: Floats) -> None:
+    """Fill the sampled part of ``point`` from a position in the unit cube."""
+    for index in range(len(prior.dimensions)):
+        point[index] = rescale_one(prior, index, unit[index])
+
+
+@inline
+def mass_ratio_at(slots: Integers, point: Floats) -> float:
+    """``slots`` says where each of `MASSES` is in the point."""
     if slots[4] >= 0:
         return point[slots[4]]
     if slots[5] >= 0:
-        eta = point[slots[5]]
-        return 2 * eta / (1 - 2 * eta + math.sqrt(1 - 4 * eta))
+        return mass_ratio_of(point[slots[5]])
     return point[slots[1]] / point[slots[0]]
 
 
@@ -97,10 +103,10 @@ def is_allowed(prior: CompiledPrior, point: Floats) -> bool:
     slots, limits = prior.mass_slots, prior.mass_limits
     if len(slots) == 0:
         return True
-    q = _mass_ratio(slots, point)
+    q = mass_ratio_at(slots, point)
     primary_share = 1 / (1 + q)
-    eta = q * primary_share**2
-    chirp_share = eta**0.6
+    eta = symmetric_mass_ratio(q)
+    chirp_share = 1 / total_per_chirp_mass(q)
     if slots[0] >= 0:
         total = point[slots[0]] * (1 + q)
     elif slots[1] >= 0:

@@ -53,6 +53,7 @@ class ChainLength(EnsembleWalkSampler):
 class PythonSampler(Sampler):
     """dynesty's sampler, telling when it is only waiting for chains and so can be saved."""
 
+    queue: list[SamplerReturn]
     is_waiting = False
 
     def _fill_queue(self, loglstar: float) -> None:
