@@ -22,7 +22,9 @@ from bilby_roq_pv2.builder.checkpoint import discard_if_damaged
 from bilby_roq_pv2.builder.settings import Settings
 from bilby_roq_pv2.domain import Domain
 from bilby_roq_pv2.files import cache_folder, refuse_existing
+from bilby_roq_pv2.text import as_typed, read_text
 
+_LARGEST_FILE = 2**20
 _HEADINGS = (
     "name",
     "patches",
@@ -56,8 +58,11 @@ class Recipe:
             raise FileNotFoundError(
                 f"There is no recipe {name_or_path!r}. Give a file, or one of {', '.join(shipped)}."
             )
+        text = as_typed(read_text(path, "recipe", _LARGEST_FILE))
         try:
-            fields = tomllib.loads(path.read_text("utf-8"))
+            fields = tomllib.loads(text)
+            if "minimum_frequency" not in fields:
+                raise ValueError("its first lines must give a minimum_frequency, in Hz.")
             fields.setdefault("maximum_frequency", math.inf)
             domains = tuple(Domain(**domain) for domain in fields.pop("domains", ()))
             settings = Settings(**fields.pop("settings", {}))

@@ -3,13 +3,14 @@
 bilby parses each entry. Like any prior file given to bilby, it can run code.
 """
 
-import codecs
 import os
 import re
 from pathlib import Path
 
 from bilby.core.prior import Prior, PriorDict
 from bilby.gw.prior import BBHPriorDict
+
+from bilby_roq_pv2.text import as_typed, read_text
 
 _LARGEST_FILE = 2**24
 _ENTRY = re.compile(r"\s*(\w+)\s*[=:]\s*(?P<quote>['\"]?)(?P<value>.*?)(?P=quote)[\s,;]*")
@@ -20,14 +21,14 @@ _KNOWN = re.compile(
     r"|(a|tilt|cos_tilt|chi)_[12](_in_plane)?",
     re.IGNORECASE,
 )
-_TYPOGRAPHY = str.maketrans("‘’“”−\xa0", "''\"\"- ", "\x1a\u200b\ufeff")
 
 
 def read_prior_file(path: str | os.PathLike[str]) -> BBHPriorDict:
     """The priors of a binary black hole, with constraints on any mass parameter in force."""
     entries: dict[str, str] = {}
     places: dict[str, str] = {}
-    for number, line in enumerate(_lines(Path(path)), start=1):
+    lines = as_typed(read_text(Path(path), "prior file", _LARGEST_FILE)).splitlines()
+    for number, line in enumerate(lines, start=1):
         text = _UNTIL_COMMENT.findall(line)[0]
         if not text.strip():
             continue
@@ -51,15 +52,6 @@ def read_prior_file(path: str | os.PathLike[str]) -> BBHPriorDict:
         if not isinstance(prior, Prior) and key.lower() != "conversion_function":
             raise ValueError(f"{places[key]}: {entries[key]!r} is neither a prior nor a number.")
     return priors
-
-
-def _lines(path: Path) -> list[str]:
-    if path.stat().st_size > _LARGEST_FILE:
-        raise ValueError(f"{path} is over {_LARGEST_FILE} bytes long, so it is no prior file.")
-    raw = path.read_bytes()
-    is_wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    text = raw.decode("utf-16" if is_wide else "utf-8", errors="replace")
-    return text.translate(_TYPOGRAPHY).splitlines()
 
 
 def _first_bad(entries: dict[str, str]) -> str:

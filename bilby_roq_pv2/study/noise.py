@@ -8,11 +8,21 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bilby_roq_pv2.study.settings import PathLike, Settings
-from bilby_roq_pv2.study.text_table import is_comment, is_number, read_text, split_rows, to_numbers
+from bilby_roq_pv2.study.text_table import (
+    LARGEST_FILE,
+    is_number,
+    split_rows,
+    to_numbers,
+    without_comment,
+)
+from bilby_roq_pv2.text import read_text
 
 #: Every detector's best amplitude (1/√Hz) is far above this, and its best power (1/Hz) far below.
 _DIVIDE = 1e-30
 _NO_FREQUENCY = 1e-6  # Hz
+#: A notch's power over the curve's highest. bilby cannot simulate noise of infinite power.
+_NOTCH = 1e20
+_INFINITE = ("inf", "+inf", "infinity")
 
 
 class Curve(NamedTuple):
@@ -45,7 +55,11 @@ def curve_of(detector: str, settings: Settings, duration: float) -> Curve:
     if not np.all(curve.power > 0):
         frequency = curve.frequencies[np.argmin(curve.power > 0)]
         raise ValueError(f"{source} is not positive at {frequency:g} Hz, inside the band.")
-    return curve
+    is_notch = np.isinf(curve.power)
+    if is_notch.all():
+        raise ValueError(f"{source} is infinite all over the band.")
+    notch = _NOTCH * curve.power[~is_notch].max()
+    return Curve(curve.frequencies, np.where(is_notch, notch, curve.power))
 
 
 def read_curve(source: PathLike, is_amplitude: bool) -> Curve:
@@ -54,9 +68,10 @@ def read_curve(source: PathLike, is_amplitude: bool) -> Curve:
     shipped = Path(bilby.gw.detector.__file__).with_name("noise_curves") / path
     if not path.exists() and shipped.exists():
         path = shipped
-    rows = split_rows(read_text(path), _starts_with_numbers)
-    rows = [row for row in rows if not is_comment(row.cells)]
-    while rows and rows[-1].cells[-1].lower() in ("inf", "nan"):  # bilby's mark for no data
+    rows = split_rows(read_text(path, "noise curve", LARGEST_FILE), _starts_with_numbers)
+    rows = [row._replace(cells=cells) for row in rows if (cells := without_comment(row.cells))]
+    rows = [row._replace(cells=_without_notes(row.cells)) for row in rows]
+    while rows and rows[-1].cells[-1].lower() in (*_INFINITE, "nan"):  # bilby's mark for no data
         rows.pop()
     if len(rows) < 2:
         raise ValueError(f"{source} holds no table of frequency and spectral density.")
@@ -67,10 +82,16 @@ def read_curve(source: PathLike, is_amplitude: bool) -> Curve:
                 "two: frequency and spectral density."
             )
     cells = [cell for row in rows for cell in row.cells]
+    notches = [index for index, row in enumerate(rows) if row.cells[1].lower() in _INFINITE]
+    for index in notches:
+        cells[2 * index + 1] = "0"
     table = to_numbers(cells, lambda index: f"{source}, line {rows[index // 2].line}")
     table = table.reshape(-1, 2)
+    table[notches, 1] = np.inf
     if table[:, 0].max() < _NO_FREQUENCY:
-        raise ValueError(f"{source}: the first column is no frequency in Hz. Swap the two.")
+        table = table[:, ::-1]
+        if not _NO_FREQUENCY < table[:, 0].max() < np.inf:
+            raise ValueError(f"{source}: neither column is a frequency in Hz.")
     steps = np.diff(table[:, 0])
     is_backward = steps * np.median(steps) < 0
     if is_backward.any():
@@ -89,8 +110,14 @@ def read_curve(source: PathLike, is_amplitude: bool) -> Curve:
     return Curve(frequencies, values * np.abs(values) if is_amplitude else values)
 
 
+def _without_notes(cells: list[str]) -> list[str]:
+    """Words after the two columns do no harm. A third number may be the density that is meant."""
+    return cells if any(map(is_number, cells[2:])) else cells[:2]
+
+
 def _starts_with_numbers(cells: list[str]) -> bool:
     """Or with a spoilt frequency beside a density, which must not pass for a title."""
-    if len(cells) < 2 or not is_number(cells[1]) or is_comment(cells):
+    cells = without_comment(cells)
+    if len(cells) < 2 or not is_number(cells[1]):
         return False
     return is_number(cells[0]) or "e-" in cells[1].lower()

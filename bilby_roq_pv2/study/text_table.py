@@ -1,28 +1,28 @@
 """Tables of numbers, as programs, people and spreadsheets save them.
 
-The first line that looks like the table's start settles the delimiter. The decimal mark is the one
+The line at which the table starts settles the delimiter. The decimal mark is the one
 under which every number in the file can be read; a file that both would fit is refused.
 """
 
-import codecs
 import csv
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterator, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from bilby_roq_pv2.files import atomic_path
+from bilby_roq_pv2.text import as_typed
 
-_LARGEST_FILE = 2**28
+LARGEST_FILE = 2**28
 _LONGEST_LINE = 100_000
 _TALLEST_CELL = 20  # lines
 _DELIMITERS = (";", "\t", ",", "|", " ")
-_TYPOGRAPHY = str.maketrans("−–“”\xa0\u202f", '--""  ', "\x1a\u200b\ufeff\0")
 _SPREADSHEET_ERROR = re.compile(r"#(N/?[AVD]|[A-Z/0]+[!?])")
-_NUMBER = r"[+-]?(?:(?:\d+|[1-9]\d{0,2}(?:[G '’]\d{3})+)(?:[D]\d*)?|[D]\d+)(?:[eE][+-]?\d+)?"
+_NUMBER = r"[+-]?(?:(?:\d+|[1-9]\d{0,2}(?:[G ']\d{3})+)(?:[D]\d*)?|[D]\d+)(?:[eE][+-]?\d+)?"
 _SPELLINGS = {
     mark: re.compile(_NUMBER.replace("D", mark).replace("G", other), re.ASCII)
     for mark, other in (".,", ",.")
@@ -37,29 +37,33 @@ class Row(NamedTuple):
     is_spaced: bool = False
 
 
-def read_text(path: Path) -> str:
-    """The text of a file in UTF-8, UTF-16 or Windows' Western encoding."""
-    if path.stat().st_size > _LARGEST_FILE:
-        raise ValueError(f"{path} is over {_LARGEST_FILE} bytes long: too long for a text table.")
-    raw = path.read_bytes()
-    if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"\x89HDF")):
-        raise ValueError(f"{path} is a workbook or another binary file. Save it as CSV or text.")
-    is_wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    try:
-        return raw.decode("utf-16" if is_wide else "utf-8-sig")
-    except UnicodeDecodeError:
-        return raw.decode("cp1252", errors="replace")
+def split_rows(
+    text: str,
+    is_start: Callable[[list[str]], bool],
+    merit: Callable[[list[str]], tuple[int, ...]] | None = None,
+) -> list[Row]:
+    """The rows from the first that ``is_start``, without the empty ones.
 
-
-def split_rows(text: str, is_start: Callable[[list[str]], bool]) -> list[Row]:
-    """The rows from the first that ``is_start``, without the empty ones."""
-    lines = re.split(r"\r\n|\r|\n", text.translate(_TYPOGRAPHY))
-    for first, line in enumerate(lines):
-        for delimiter in _DELIMITERS:
-            cells = _cells(line, delimiter)
+    With ``merit``, they are from the best such line above the first numbers.
+    """
+    lines, starts = as_typed(text).split("\n"), []
+    for index, line in enumerate(lines):
+        splits = {delimiter: _cells(line, delimiter) for delimiter in _DELIMITERS}
+        for delimiter, cells in splits.items():
             if is_start(cells) and not cells[0].endswith(","):
-                return [row for row in _rows(lines, first, delimiter) if row.cells]
-    return []
+                starts.append((merit(cells) if merit else (), index, delimiter))
+                break
+        if starts and (merit is None or _holds_numbers(splits[max(starts)[2]])):
+            break
+    if not starts:
+        return []
+    _, first, delimiter = max(starts)
+    return [row for row in _rows(lines, first, delimiter) if row.cells]
+
+
+def _holds_numbers(cells: Sequence[str]) -> bool:
+    numbers = sum(map(is_number, cells))
+    return numbers >= max(2, len(cells) / 2) and not is_comment(cells)
 
 
 def _rows(lines: Sequence[str], index: int, delimiter: str) -> Iterator[Row]:
@@ -72,7 +76,7 @@ def _rows(lines: Sequence[str], index: int, delimiter: str) -> Iterator[Row]:
 
 def _lines_in_row(lines: Sequence[str], delimiter: str) -> int:
     """A quoted cell may hold line breaks. A stray quote must not swallow the rows after it."""
-    if '"' not in lines[0]:
+    if '"' not in lines[0].partition("#")[0]:
         return 1
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
     try:
@@ -89,7 +93,10 @@ def _is_spaced(line: str, delimiter: str) -> bool:
 def _cells(line: str, delimiter: str) -> list[str]:
     line = line[:_LONGEST_LINE]
     if _is_spaced(line, delimiter):
-        line, delimiter = line.replace("\t", " ").strip(), " "
+        # A spreadsheet takes such a line for one cell, and may quote it or add a delimiter.
+        line, delimiter = line.replace("\t", " ").strip().rstrip(",;"), " "
+        if line.startswith('"') and line.find('"', 1) == len(line) - 1:
+            line = line[1:-1]
     cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
     cells = [cell.strip() for cell in cells]
     while cells and not cells[-1]:
@@ -100,6 +107,14 @@ def _cells(line: str, delimiter: str) -> list[str]:
 def is_comment(cells: Sequence[str]) -> bool:
     """A spreadsheet's errors, such as ``#N/A``, start like a comment but stand for a number."""
     return cells[0].startswith("#") and not _SPREADSHEET_ERROR.fullmatch(cells[0])
+
+
+def without_comment(cells: Sequence[str], texts: Container[int] = ()) -> list[str]:
+    """A row's cells up to a ``#``, but for one in those columns, which hold text."""
+    for index, cell in enumerate(cells):
+        if "#" in cell and index not in texts and not _SPREADSHEET_ERROR.fullmatch(cell):
+            return [*cells[:index], *filter(None, [cell.partition("#")[0].strip()])]
+    return list(cells)
 
 
 def is_number(cell: str) -> bool:
@@ -132,7 +147,7 @@ def _value(cell: str, mark: str) -> float:
     return float(re.sub(rf"[^\deE+\-{mark}]", "", cell).replace(mark, "."))
 
 
-def write_csv(table: Any, path: Path) -> None:
+def write_csv(table: pd.DataFrame, path: Path) -> None:
     """Write a DataFrame, every number to its last digit."""
     safe = table.astype(object).map(_as_text)
     with atomic_path(path, overwrite=True) as temporary:

@@ -52,6 +52,10 @@ SPELLINGS = {
     "tall notes": TABLE.assign(notes="a\nb").iloc[:, ::-1].to_csv(index=False).encode(),
     "stray quotes": TABLE.assign(notes='"a').to_csv(index=False, quoting=3).encode(),
     "json": json.dumps({"injections": TABLE}, cls=bilby.core.utils.BilbyJsonEncoder).encode(),
+    "commented json": ("// two signals\n" + TABLE.to_json(orient="records")).encode(),
+    "one cell a line": "".join(
+        f'"{line}",\n' for line in CSV.replace(",", " ").splitlines()
+    ).encode(),
     "records": TABLE.to_json(orient="records").encode(),
 }
 
@@ -81,12 +85,42 @@ def test_numbers_are_read_exactly_with_either_mark(values, mark):
     assert to_numbers(cells, str).tolist() == [0.5, *values]
 
 
-def test_comments_are_skipped_but_labels_and_spoilt_rows_are_not(tmp_path):
+COMMENTED = [
+    # The text, then the labels and first masses that are read, and whether a row is left out.
+    ("label mass_1 mass_2\na 40 30\n#b 50 20\n", {"a": 40}, True),
+    ("label,mass_1,mass_2\n# a remark\n# b,50,20\na,40,30\n", {"a": 40}, True),
+    ("mass_1 mass_2\n# 50 20\n40 30\n", {"": 40}, True),
+    ("mass_1 mass_2\n#50 20 # too heavy\n40 30\n", {"": 40}, True),
+    ("label mass_1 mass_2\n# from 2020\na 40 30\n", {"a": 40}, False),
+    ("# ra and dec are in radians\nmass_1 mass_2\n40 30\n", {"": 40}, False),
+    ("Signals with ra and dec fixed\n# mass_1 mass_2\n40 30\n", {"": 40}, False),
+    ("# mass_1 mass_2\n# mass_2 is less than mass_1\n40 30\n", {"": 40}, False),
+    ("# mass_2 mass_1\nmass_1,mass_2\n40,30\n", {"": 40}, False),
+    ("mass_1 mass_2  # not ra or dec\n40 30  # the loud one\n", {"": 40}, False),
+    ("mass_1,mass_2 # solar, both\n40,30 # loud, near\n", {"": 40}, False),
+    ('label mass_1 mass_2\na 40 30 # "loud\nb 41 30 # too"\n', {"a": 40, "b": 41}, False),
+    ("mass_1,run #,label,mass_2\n40,#7,GW #1,30 # loud\n", {"GW #1": 40}, False),
+    ("mass_1,mass_2,label\n40,30,a # loud, near\n", {"a": 40}, False),
+    ("# mass_1 mass_2\n40 30\n# mass_1 mass_2\n# 50 20\n", {"": 40}, True),
+]
+
+
+@pytest.mark.parametrize(("text", "masses", "is_left_out"), COMMENTED)
+def test_comments_in_a_table(tmp_path, messages, text, masses, is_left_out):
+    (path := tmp_path / "table").write_text(text)
+    found = [(one.label, one.values) for one in read_injection_file(path)]
+    assert found == [(label, {"mass_1": mass, "mass_2": 30}) for label, mass in masses.items()]
+    assert any("is left out" in line for line in messages) == is_left_out
+
+
+def test_joined_tables_must_agree_on_their_columns(tmp_path):
+    (path := tmp_path / "table").write_text("# mass_1 mass_2\n40 30\n# mass_2 mass_1\n30 40\n")
+    with pytest.raises(ValueError, match="line 3: this header differs from that on line 1"):
+        read_injection_file(path)
+
+
+def test_a_spreadsheets_error_is_no_comment(tmp_path):
     path = tmp_path / "table"
-    path.write_text("label,mass_1,mass_2\n# a remark\n#1,30,20\n")
-    assert [(one.label, one.values["mass_1"]) for one in read_injection_file(path)] == [("#1", 30)]
-    path.write_text("mass_1 mass_2\n#40 20\n30 20\n")
-    assert [one.values["mass_1"] for one in read_injection_file(path)] == [30]
     path.write_text("f PSD\n#VALUE! 1e-46\n30 1e-46\n40 1e-46\n")
     with pytest.raises(ValueError, match="line 2: '#VALUE!' is not"):
         read_curve(path, False)
@@ -264,8 +298,9 @@ def test_a_bad_noise_curve_is_named(tmp_path, kind, top, value, message):
     ("text", "message"),
     [
         ("10 1e-46\n20 1e-46\n30 1e-46\n10 2e-46\n20 2e-46", "line 4: the frequencies turn back"),
-        ("1e-46 10\n2e-46 20", "the first column is no frequency"),
-        ("10 1e-46\n20 inf\n30 1e-46", "line 2: 'inf' is not a finite number"),
+        ("1e-46 1e-45\n2e-46 2e-45", "neither column is a frequency"),
+        ("10 1e-46 3e-46\n20 2e-46 4e-46", "line 1: there are 3 columns"),
+        ("10 1e-46\n20 nan\n30 1e-46", "line 2: 'nan' is not a finite number"),
     ],
 )
 def test_a_muddled_noise_curve_is_named(tmp_path, text, message):
@@ -274,10 +309,32 @@ def test_a_muddled_noise_curve_is_named(tmp_path, text, message):
         read_curve(tmp_path / "h1.txt", False)
 
 
-@pytest.mark.parametrize("text", ["0 inf\n10 1e-46\n20 2e-46\n30 inf", "10, 1e-46\n20, 2e-46"])
-def test_noise_curves_with_open_ends_or_spaced_commas(tmp_path, text):
+@pytest.mark.parametrize(
+    "text",
+    [
+        "0 inf\n10 1e-46\n20 2e-46\n30 inf",
+        "10, 1e-46\n20, 2e-46",
+        "PSD f\n1e-46 10\n2e-46 20",
+        "f,PSD,notes\n10,1e-46,checked\n20,2e-46,",
+        "# 5 1e-44\n10 1e-46# seismic; high\n  # 15 1e-40\n20 2e-46  # mains",
+        "10,1e-46 # low, flat\n20,2e-46,# mains",
+    ],
+)
+def test_noise_curves_as_people_write_them(tmp_path, text):
     (tmp_path / "h1.txt").write_text(text)
     assert np.array_equal(read_curve(tmp_path / "h1.txt", False), [[10, 20], [1e-46, 2e-46]])
+
+
+def test_an_infinite_density_is_a_notch(tmp_path):
+    (tmp_path / "h1.txt").write_text("10 1e-46\n59 1e-46\n60 inf\n61 1e-46\n2048 1e-46")
+    chosen = Settings(detectors=["H1"], psd_files={"H1": tmp_path / "h1.txt"})
+    notched = Analysis.prepare(None, chosen)
+    (injection,) = draw_injections(notched, [0])
+    (ifo,) = notched.simulate(injection.signal, injection.trigger, 0)
+    assert np.isfinite(ifo.frequency_domain_strain).all()
+    weights = 1e-46 / ifo.power_spectral_density_array[ifo.frequency_mask]
+    is_outside = np.abs(ifo.frequency_array[ifo.frequency_mask] - 60) >= 1
+    assert weights == pytest.approx(is_outside.astype(float), abs=1e-12)
 
 
 def test_noise_curves_are_read_as_bilby_reads_them(tmp_path):

@@ -1,15 +1,15 @@
 """``params.dat``: one line of column names and one of numbers, for the band and the domain."""
 
-import codecs
 import math
 import re
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from bilby_roq_pv2.domain import FENCES, Domain
+from bilby_roq_pv2.text import as_typed, read_text
 
 #: Of the columns and attributes that our exports add to other programs' formats.
 EXPORT_VERSION = 1
@@ -17,13 +17,15 @@ EXPORT_VERSION = 1
 UNSTATED = Domain((0.1, 1e6), (1e-3, 1.0), (1.0, 1.0))
 
 Params = dict[str, float]
+#: The file's path, its one row as ``numpy.genfromtxt`` reads it, or a dict.
+ParamsSource = str | Path | Mapping[str, ArrayLike] | np.ndarray | np.void
 
 _LARGEST_FILE = 65536
 _REQUIRED = ("flow", "fhigh", "seglen")
 _KNOWN = re.compile(r"flow|fhigh|seglen|fence|formatversion|.+(min|max)")
 
 
-def read_params(source: Any) -> Params:
+def read_params(source: ParamsSource) -> Params:
     """Columns by name, in lower case with no punctuation, from a path, a record or a dict."""
     if isinstance(source, str | Path):
         origin, pairs = str(source), _parse(Path(source))
@@ -51,9 +53,11 @@ def _plain(name: str) -> str:
     return re.sub(r"[^a-z0-9]", "", name.lower())
 
 
-def _number(value: Any, name: str, origin: str) -> float:
+def _number(value: ArrayLike, name: str, origin: str) -> float:
     try:
-        number = float(value.replace("−", "-") if isinstance(value, str) else value)
+        number = float(
+            np.asarray(as_typed(value) if isinstance(value, str) else value, float).item()
+        )
     except (TypeError, ValueError):
         number = math.nan
     if math.isnan(number):
@@ -61,12 +65,8 @@ def _number(value: Any, name: str, origin: str) -> float:
     return number
 
 
-def _parse(path: Path) -> list[tuple[str, Any]]:
-    if path.stat().st_size > _LARGEST_FILE:
-        raise ValueError(f"{path} is over {_LARGEST_FILE} bytes long, so it is no params.dat.")
-    raw = path.read_bytes()
-    is_wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    lines = raw.decode("utf-16" if is_wide else "utf-8-sig", errors="replace").splitlines()
+def _parse(path: Path) -> list[tuple[str, ArrayLike]]:
+    lines = as_typed(read_text(path, "params.dat", _LARGEST_FILE)).splitlines()
     headers = [i for i, line in enumerate(lines) if "flow" in map(_plain, _fields(line))]
     if not headers:
         raise ValueError(f"{path} has no line of column names such as '#flow fhigh seglen'.")
@@ -88,7 +88,7 @@ def _parse(path: Path) -> list[tuple[str, Any]]:
 
 
 def _fields(line: str, commas: bool = True) -> list[str]:
-    return re.findall(r"""[^\s;|#"'\x1a,]+""" if commas else r"""[^\s;|#"'\x1a]+""", line)
+    return re.findall(r"""[^\s;|#"',]+""" if commas else r"""[^\s;|#"']+""", line)
 
 
 def _check(params: Params, origin: str) -> None:
