@@ -5,9 +5,12 @@ import html
 import io
 import os
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 from bilby_roq_pv2.files import atomic_path
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c1c1c; background: white;
@@ -26,7 +29,7 @@ figcaption { color: #555; font-size: .9rem; }
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
 
-def new_figure(width: float = 11.0, height: float = 3.6) -> Any:
+def new_figure(width: float = 11.0, height: float = 3.6) -> "Figure":
     """A matplotlib figure (sizes in inches) that needs no display and leaves pyplot alone."""
     from matplotlib.figure import Figure
 
@@ -59,7 +62,7 @@ class Page:
         body = "\n".join(f"<tr>{line}</tr>" for line in lines)
         self._parts.append(f'<div class="table"><table>\n{body}\n</table></div>')
 
-    def figure(self, figure: Any, caption: str) -> None:
+    def figure(self, figure: "Figure", caption: str) -> None:
         """Embed a matplotlib figure."""
         buffer = io.BytesIO()
         figure.savefig(buffer, format="png", dpi=130)

@@ -8,11 +8,11 @@ class ReadOnlyDict(dict[str, Any]):
 
     refusal = "This is read-only. Copy it with dict(...)."
 
-    def _refuse(self, *args: Any, **kwargs: Any) -> NoReturn:
+    def _refuse(self, *args: object, **kwargs: object) -> NoReturn:
         raise TypeError(self.refusal)
 
     __setitem__ = __delitem__ = __ior__ = _refuse
     clear = pop = popitem = setdefault = update = _refuse
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[type["ReadOnlyDict"], tuple[dict[str, object]]]:
         return type(self), (dict(self),)

@@ -5,9 +5,13 @@ Or compare two bilby result files. The exit code is 1 if reweighting leaves too 
 
 import argparse
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from bilby_roq_pv2.cli import common, study_options
+from bilby_roq_pv2.study.settings import Settings
+
+if TYPE_CHECKING:
+    from bilby_roq_pv2.likelihood import PrecessingROQLikelihood
 
 _FOR_RESULTS = {"results", "outdir", "label", "force", "quiet", "traceback", "run"}
 _FOR_INJECTIONS = ("injection", "injection_file", "zero_noise", "detectors")
@@ -44,7 +48,7 @@ def run(arguments: argparse.Namespace) -> int:
         settings = study_options.settings(arguments)
         comparison.check_outdir(folder, arguments.force)
         likelihood, truths = _likelihood(arguments, settings)
-        options: dict[str, Any] = {"nlive": settings.nlive, "naccept": settings.naccept}
+        options: dict[str, object] = {"nlive": settings.nlive, "naccept": settings.naccept}
         options |= {"print_progress": not arguments.quiet, "print_method": "tqdm"}
         found = comparison.compare(
             likelihood,
@@ -83,7 +87,9 @@ def _check(arguments: argparse.Namespace) -> None:
         raise ValueError("--injection counts from 0.")
 
 
-def _likelihood(arguments: argparse.Namespace, settings: Any) -> tuple[Any, Any]:
+def _likelihood(
+    arguments: argparse.Namespace, settings: Settings
+) -> tuple["PrecessingROQLikelihood", dict[str, float] | None]:
     """And the injection's parameters. Injection N has the data that it has in a campaign."""
     from bilby_roq_pv2.study import injections
     from bilby_roq_pv2.study.analysis import Analysis, in_sampled_frame

@@ -3,7 +3,6 @@
 import argparse
 import json
 import math
-from typing import Any
 
 from bilby_roq_pv2.cli import common
 
@@ -36,7 +35,7 @@ def run(arguments: argparse.Namespace) -> int:
     return 0
 
 
-def _strict(value: Any) -> Any:
+def _strict(value: object) -> object:
     """JSON has no infinity: a limit that is absent becomes null."""
     if isinstance(value, dict):
         return {key: _strict(item) for key, item in value.items()}

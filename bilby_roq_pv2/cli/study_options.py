@@ -3,13 +3,14 @@
 import argparse
 import dataclasses
 import logging
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from bilby_roq_pv2.cli import common
 from bilby_roq_pv2.study.settings import Settings
 
-_NUMBERS: dict[str, tuple[Any, str, str]] = {
+_NUMBERS: dict[str, tuple[Callable[[str], float], str, str]] = {
     "minimum_frequency": (float, "HZ", ""),
     "maximum_frequency": (float, "HZ", ""),
     "reference_frequency": (float, "HZ", "of the spins; "),

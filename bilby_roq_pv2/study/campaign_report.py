@@ -2,18 +2,18 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 from matplotlib import style
+from matplotlib.figure import Figure
 
 from bilby_roq_pv2._version import __version__
 from bilby_roq_pv2.files import atomic_path
 from bilby_roq_pv2.log import logger
 from bilby_roq_pv2.page import Page, new_figure
 from bilby_roq_pv2.study.analysis import Analysis
-from bilby_roq_pv2.study.folder import PAGE, PLOT, TABLE
-from bilby_roq_pv2.study.pp import p_values, pp_figure
+from bilby_roq_pv2.study.folder import PAGE, PLOT, TABLE, Record
+from bilby_roq_pv2.study.pp import Levels, p_values, pp_figure
 from bilby_roq_pv2.study.settings import PathLike
 from bilby_roq_pv2.study.text_table import write_csv
 
@@ -34,7 +34,7 @@ _COLUMNS = {
 def write(
     folder: Path,
     table: pd.DataFrame,
-    records: Mapping[int, Any],
+    records: Mapping[int, Record],
     analysis: Analysis,
     label: str,
     injection_file: PathLike | None,
@@ -68,7 +68,9 @@ def write(
     page.save(folder / PAGE, overwrite=True)
 
 
-def _summary(page: Page, done: pd.DataFrame, records: Mapping[int, Any], combined: float) -> None:
+def _summary(
+    page: Page, done: pd.DataFrame, records: Mapping[int, Record], combined: float
+) -> None:
     snrs, seconds = done["network_snr"], sum(one["cpu_seconds"] for one in records.values())
     loud = f"{(snrs > _DETECTABLE).sum()} above {_DETECTABLE:g}"
     page.table(
@@ -84,7 +86,7 @@ def _summary(page: Page, done: pd.DataFrame, records: Mapping[int, Any], combine
         page.paragraph(f"Warnings for {warned} of the injections are listed below.", warning=True)
 
 
-def _pp_section(page: Page, levels: Mapping[str, Any], combined: float, caveat: str) -> Any:
+def _pp_section(page: Page, levels: Levels, combined: float, caveat: str) -> Figure:
     page.heading("P-P test")
     if caveat:
         text = (
@@ -131,7 +133,7 @@ def _accuracy_section(page: Page, done: pd.DataFrame, samples: int) -> None:
     )
 
 
-def _injection_section(page: Page, table: pd.DataFrame, records: Mapping[int, Any]) -> None:
+def _injection_section(page: Page, table: pd.DataFrame, records: Mapping[int, Record]) -> None:
     page.heading("Injections")
     page.paragraph(f"{TABLE} also has each parameter's true value, median, 90% interval and level.")
     rows = []

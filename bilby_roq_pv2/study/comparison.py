@@ -5,7 +5,6 @@ from the second, so that the two share no samples. Every other pair of runs meas
 """
 
 import contextlib
-import dataclasses
 import itertools
 import json
 import numbers
@@ -13,11 +12,12 @@ import shutil
 import time
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 import bilby
 import numpy as np
 import pandas as pd
+from bilby.core.likelihood import Likelihood
+from bilby.core.result import Result
 from bilby.core.sampler.base_sampler import ResumeError
 from scipy.special import softmax
 
@@ -27,7 +27,8 @@ from bilby_roq_pv2.log import logger
 from bilby_roq_pv2.parallel import available_cores
 from bilby_roq_pv2.study import comparison_report as report
 from bilby_roq_pv2.study.analysis import run_sampler, sampled_priors, seed_for
-from bilby_roq_pv2.study.divergence import divergences, shuffled_divergences
+from bilby_roq_pv2.study.comparison_report import Comparison
+from bilby_roq_pv2.study.divergence import Column, divergences, shuffled_divergences
 from bilby_roq_pv2.study.recovery import result_bytes
 from bilby_roq_pv2.study.reweighting import Reweighted, require_waveform, reweight
 from bilby_roq_pv2.study.settings import PathLike, Settings, require_count
@@ -43,22 +44,6 @@ _PARAMETERS = (
 )
 
 
-@dataclasses.dataclass(frozen=True)
-class Comparison:
-    """What was found.
-
-    ``table`` has a row for each parameter: ``kl`` and ``js`` in bits, and the mean and the largest
-    of each between seeds (``kl_noise``, ``kl_noise_largest``, ...). ``kl_from_weights`` is between
-    the same samples with and without their weights. The table is empty if reweighting left too few
-    samples. ``log_evidences`` has lnZ and its error, and ``seconds`` each step's wall time.
-    """
-
-    table: pd.DataFrame
-    log_evidences: dict[str, tuple[float, float]]
-    seconds: dict[str, float]
-    reweighted: Reweighted | None = None
-
-
 def compare(
     likelihood: PrecessingROQLikelihood,
     outdir: PathLike,
@@ -67,7 +52,7 @@ def compare(
     waveform: str | None = None,
     runs: int = 3,
     seed: int = 1,
-    sampler_options: Mapping[str, Any] | None = None,
+    sampler_options: Mapping[str, object] | None = None,
     injection_parameters: Mapping[str, float] | None = None,
     label: str = "",
     workers: int | None = 1,
@@ -92,7 +77,7 @@ def compare(
     checkpoints = folder / _CHECKPOINTS
     _claim_checkpoints(checkpoints, options)
 
-    def run(sampled: Any, name: str, index: int) -> Any:
+    def run(sampled: Likelihood, name: str, index: int) -> Result:
         logger.info(f"Sampling: {name}.")
         own = seed_for(seed, index, "sampler")
         try:
@@ -139,7 +124,12 @@ def compare(
 
 
 def compare_results(
-    first: Any, second: Any, outdir: PathLike, *, label: str = "", overwrite: bool = False
+    first: Result | PathLike,
+    second: Result | PathLike,
+    outdir: PathLike,
+    *,
+    label: str = "",
+    overwrite: bool = False,
 ) -> Comparison:
     """Compare two bilby results, or their HDF5 or JSON files. The second is the reference.
 
@@ -173,7 +163,7 @@ def check_outdir(folder: Path, overwrite: bool, others: Sequence[str] = ()) -> N
     folder.mkdir(parents=True, exist_ok=True)
 
 
-def _claim_checkpoints(folder: Path, options: Mapping[str, Any]) -> None:
+def _claim_checkpoints(folder: Path, options: Mapping[str, object]) -> None:
     """The sampler refuses a checkpoint of other data, but would resume one with other settings."""
     numeric = {k: v for k, v in options.items() if isinstance(v, numbers.Real) and k not in _FREE}
     wanted = json.dumps(numeric | {"sample": options.get("sample")}, sort_keys=True, default=str)
@@ -187,7 +177,9 @@ def _claim_checkpoints(folder: Path, options: Mapping[str, Any]) -> None:
         temporary.write_text(wanted)
 
 
-def _check_request(reference: str, waveform: Any, runs: int, seed: int, workers: Any) -> None:
+def _check_request(
+    reference: str, waveform: str | None, runs: int, seed: int, workers: int | None
+) -> None:
     if reference not in ("reweight", "run"):
         raise ValueError(f"reference is {reference!r}: give 'reweight' or 'run'.")
     if reference == "run" and waveform is not None:
@@ -200,13 +192,13 @@ def _check_request(reference: str, waveform: Any, runs: int, seed: int, workers:
     require_count("workers", 1 if workers is None else workers, 1)
 
 
-def _evidence(result: Any) -> tuple[float, float]:
+def _evidence(result: Result) -> tuple[float, float]:
     values = (result.log_evidence, result.log_evidence_err)
     value, error = (np.nan if one is None else float(one) for one in values)
     return value, error
 
 
-def _reweighted_result(result: Any, reweighted: Reweighted) -> Any:
+def _reweighted_result(result: Result, reweighted: Reweighted) -> Result | None:
     """An ordinary result, or None if there are too few samples for one."""
     try:
         posterior = reweighted.posterior
@@ -229,17 +221,17 @@ def _reweighted_result(result: Any, reweighted: Reweighted) -> Any:
     )
 
 
-def _read_result(source: Any) -> Any:
-    result = source
-    if not isinstance(source, bilby.core.result.Result):
+def _read_result(source: Result | PathLike) -> Result:
+    if isinstance(source, Result):
+        result = source
+    else:
         path = Path(source)
         path.stat()
         if path.suffix not in (".hdf5", ".h5", ".json", ".gz"):
             raise ValueError(f"{path} is no bilby result in HDF5 or JSON. Pickles are not read.")
-        kind = bilby.core.result.Result
         try:
             is_json = path.suffix in (".json", ".gz")
-            result = (kind.from_json if is_json else kind.from_hdf5)(str(path))
+            result = (Result.from_json if is_json else Result.from_hdf5)(str(path))
         except Exception as error:  # bilby lets through whatever its decoders raise
             raise ValueError(f"bilby cannot read {path} as a result: {error}") from None
     with contextlib.suppress(ValueError):
@@ -263,18 +255,20 @@ def _names(sides: Sequence[report.Side], sampled: Sequence[str]) -> list[str]:
     return names
 
 
-def _varies(values: Any) -> bool:
+def _varies(values: pd.Series) -> bool:
     """A column that follows from fixed ones may still differ by rounding."""
     return bool(np.ptp(values) > 2e-14 * np.abs(values).max())
 
 
 def _table(
-    sides: Sequence[report.Side], sampled: Sequence[str], pairs: Sequence[Any]
+    sides: Sequence[report.Side],
+    sampled: Sequence[str],
+    pairs: Sequence[tuple[pd.DataFrame, pd.DataFrame]],
 ) -> pd.DataFrame:
     ours, reference = sides
     rows, rng = {}, np.random.default_rng(0)
 
-    def noise_between(first: Any, second: Any) -> tuple[float, float]:
+    def noise_between(first: Column, second: Column) -> tuple[float, float]:
         """Uneven weights add noise of their own, so the pairs get them too, dealt at random."""
         weights = reference.weights
         return divergences(

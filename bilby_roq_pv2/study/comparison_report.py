@@ -1,20 +1,21 @@
-"""The page and the table of a comparison."""
+"""What a comparison found, and its page and table."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from matplotlib import style
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
 from bilby_roq_pv2._version import __version__
 from bilby_roq_pv2.page import Page, new_figure
+from bilby_roq_pv2.study.divergence import Column
 from bilby_roq_pv2.study.reweighting import FEWEST_EFFECTIVE_SAMPLES, Reweighted
 from bilby_roq_pv2.study.text_table import write_csv
-
-if TYPE_CHECKING:
-    from bilby_roq_pv2.study.comparison import Comparison
 
 PAGE, TABLE = "compare.html", "compare.csv"
 _CORNER = {
@@ -28,12 +29,28 @@ _CORNER = {
 _COLOURS = ("#0072b2", "#d55e00")
 
 
+@dataclasses.dataclass(frozen=True)
+class Comparison:
+    """What was found.
+
+    ``table`` has a row for each parameter: ``kl`` and ``js`` in bits, and the mean and the largest
+    of each between seeds (``kl_noise``, ``kl_noise_largest``, ...). ``kl_from_weights`` is between
+    the same samples with and without their weights. The table is empty if reweighting left too few
+    samples. ``log_evidences`` has lnZ and its error, and ``seconds`` each step's wall time.
+    """
+
+    table: pd.DataFrame
+    log_evidences: dict[str, tuple[float, float]]
+    seconds: dict[str, float]
+    reweighted: Reweighted | None = None
+
+
 class Side(NamedTuple):
     """One of the two posteriors."""
 
     name: str
     samples: pd.DataFrame
-    weights: Any = None
+    weights: Column | None = None
 
 
 class Notes(NamedTuple):
@@ -42,11 +59,11 @@ class Notes(NamedTuple):
     label: str
     pairs: int
     waveform: str | None
-    truths: Mapping[str, Any] | None
+    truths: Mapping[str, float] | None
 
 
 @style.context("default")  # importing gwpy changes every font and grid
-def write(folder: Path, found: "Comparison", sides: Sequence[Side], notes: Notes) -> None:
+def write(folder: Path, found: Comparison, sides: Sequence[Side], notes: Notes) -> None:
     """With one side only, reweighting left too few samples to show the other."""
     page = Page(notes.label or "Comparison of posteriors")
     if len(sides) < 2:
@@ -79,7 +96,7 @@ def write(folder: Path, found: "Comparison", sides: Sequence[Side], notes: Notes
     page.save(folder / PAGE, overwrite=True)
 
 
-def summary(found: "Comparison") -> list[tuple[str, str]]:
+def summary(found: Comparison) -> list[tuple[str, str]]:
     """The main figures, as labels and texts."""
     rows, table, weights = [], found.table, found.reweighted
     for kind in ("kl", "js") if len(table) else ():
@@ -103,12 +120,10 @@ def summary(found: "Comparison") -> list[tuple[str, str]]:
 
 
 def corner_figure(
-    sides: Sequence[Side], names: Sequence[str], truths: Mapping[str, Any] | None
-) -> Any:
+    sides: Sequence[Side], names: Sequence[str], truths: Mapping[str, float] | None
+) -> Figure:
     """The posteriors, one over the other."""
     import corner
-    from matplotlib.figure import Figure
-    from matplotlib.lines import Line2D
 
     figure = Figure(figsize=(10, 10) if len(names) > 2 else (10, 6))
     pooled = np.vstack([side.samples[list(names)] for side in sides])

@@ -7,18 +7,22 @@ quarter of that: a divergence means something only beside this noise.
 """
 
 import math
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial.distance import jensenshannon
 from scipy.stats import entropy
 
+#: One parameter's samples, or their weights.
+Column = NDArray[np.float64]
+
 _BINS = 20
 _SHUFFLES = 20
 
 
-def divergences(reference: Any, other: Any, reference_weights: Any = None) -> tuple[float, float]:
+def divergences(
+    reference: Column, other: Column, reference_weights: Column | None = None
+) -> tuple[float, float]:
     """KL(reference | other), as in Smith et al. (2016, section V A), and Jensen-Shannon's."""
     pooled = np.concatenate([reference, other])
     edges = np.unique(np.quantile(pooled, np.arange(1, _BINS) / _BINS))
@@ -29,7 +33,7 @@ def divergences(reference: Any, other: Any, reference_weights: Any = None) -> tu
     return max(float(entropy(p, q, base=2)), 0.0), float(distance**2)
 
 
-def _shares(values: Any, edges: NDArray[np.float64], weights: Any) -> NDArray[np.float64]:
+def _shares(values: Column, edges: Column, weights: Column | None) -> Column:
     """Half a sample is added to each bin (Jeffreys' prior), so that an empty one is no infinity."""
     if weights is not None:
         weights = weights / np.mean(weights)
@@ -37,7 +41,8 @@ def _shares(values: Any, edges: NDArray[np.float64], weights: Any) -> NDArray[np
     return counts / math.fsum(counts)
 
 
-def shuffled_divergences(first: Any, second: Any) -> list[tuple[float, float]]:
+def shuffled_divergences(first: Column, second: Column) -> list[tuple[float, float]]:
     """With the samples dealt out again at random: the noise from their number alone."""
     rng, pooled = np.random.default_rng(0), np.concatenate([first, second])
-    return [divergences(*np.split(rng.permutation(pooled), [len(first)])) for _ in range(_SHUFFLES)]
+    deals = (rng.permutation(pooled) for _ in range(_SHUFFLES))
+    return [divergences(deal[: len(first)], deal[len(first) :]) for deal in deals]

@@ -3,15 +3,20 @@
 import re
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
+
+from bilby.gw.detector import InterferometerList
 
 from bilby_roq_pv2.study.analysis import HALF_WINDOW, ROLL_OFF, Analysis
 from bilby_roq_pv2.study.settings import PathLike
 
+if TYPE_CHECKING:
+    from gwpy.timeseries import TimeSeries
+
 
 def read_event(
     analysis: Analysis, files: Mapping[str, PathLike], channels: Mapping[str, str], trigger: float
-) -> Any:
+) -> InterferometerList:
     """The segment around ``trigger`` (GPS seconds). A file with no channel is one of GWOSC's."""
     times = analysis.priors_at(trigger)[analysis.time_name]
     if not times.minimum - HALF_WINDOW <= trigger <= times.maximum + HALF_WINDOW:
@@ -43,10 +48,10 @@ def read_event(
         ifo.strain_data.set_from_time_domain_strain(
             part.value, rate, len(part) / rate, part.t0.value
         )
-    return type(detectors)(list(detectors))  # checks that they share their times
+    return InterferometerList(list(detectors))  # checks that they share their times
 
 
-def _read(path: PathLike, channel: str | None) -> Any:
+def _read(path: PathLike, channel: str | None) -> "TimeSeries":
     Path(path).stat()
     try:
         from gwpy.timeseries import TimeSeries

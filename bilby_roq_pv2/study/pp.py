@@ -7,25 +7,29 @@ so correlated ones make extreme combined values somewhat too common.
 """
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
+from matplotlib.figure import Figure
+from numpy.typing import NDArray
 from scipy import stats
 
 from bilby_roq_pv2.page import new_figure
+
+#: For each parameter, each injection's credible level.
+Levels = Mapping[str, NDArray[np.float64]]
 
 _BANDS = (0.68, 0.95, 0.997)
 _STYLES = ("-", "--", ":")
 
 
-def p_values(levels: Mapping[str, Any]) -> dict[str, float]:
+def p_values(levels: Levels) -> dict[str, float]:
     """For each parameter's credible levels, and under ``"combined"`` for all."""
     found = {name: float(stats.kstest(levels[name], "uniform").pvalue) for name in levels}
     floored = np.maximum(list(found.values()), np.finfo(float).tiny)
     return found | {"combined": float(stats.combine_pvalues(floored).pvalue)}
 
 
-def pp_figure(levels: Mapping[str, Any], caveat: str = "") -> Any:
+def pp_figure(levels: Levels, caveat: str = "") -> Figure:
     """Each parameter's curve, over the bands that hold 68, 95 and 99.7% of right curves."""
     figure = new_figure(8.0, 5.4)
     axes, found = figure.subplots(), p_values(levels)
