@@ -296,7 +296,7 @@ def test_stock_dynesty_in_a_pool(data, plain, tmp_path, start_method):
 
 def test_stock_dynesty_resumes_but_not_with_two_prior_lines_swapped(data, plain, tmp_path):
     begun = stock_dynesty(plain, two_free(data[1]), tmp_path, dlogz=1.5)
-    with pytest.raises(ResumeError, match="psi, luminosity_distance, in that order"):
+    with pytest.raises(ResumeError, match="luminosity_distance, psi, or with those in another"):
         stock_dynesty(plain, two_free(data[1], swapped=True), tmp_path)
     resumed = stock_dynesty(plain, two_free(data[1]), tmp_path, seed=2)
     assert len(resumed.nested_samples) > len(begun.nested_samples)

@@ -6,10 +6,13 @@ With them, changing ``likelihood-type`` changes nothing else about an analysis.
 import dataclasses
 import inspect
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING
 
-from bilby_roq_pv2.adapter.pipe.callers import variables_of_caller
+from bilby_roq_pv2.adapter.pipe.callers import UnseenError, calling_job, is_reweighting_a_result
 from bilby_roq_pv2.log import logger
+
+if TYPE_CHECKING:
+    from bilby_pipe.input import Input
 
 _BAND = ("minimum_frequency", "maximum_frequency")
 
@@ -29,7 +32,7 @@ class Ini:
         if not self.reweights:
             return True
         if "geocent" in time_reference:
-            if variables_of_caller("bilby_pipe.data_analysis", "reweight"):
+            if is_reweighting_a_result():
                 raise ValueError(
                     "bilby's time-marginalised likelihood is wrong on a finished posterior, whose "
                     "times have been drawn back. Give bilby_pipe_reweight_result a copy of the "
@@ -47,16 +50,15 @@ class Ini:
 
 def read_ini(likelihood_class: type) -> Ini:
     """Of the bilby_pipe job that is building the likelihood, if one is. Warns of lost settings."""
-    job = variables_of_caller("bilby_pipe.input", "likelihood").get("self")
-    if job is None:
-        return Ini()
     try:
+        if (job := calling_job()) is None:
+            return Ini()
         _warn_of_lost_post_processing(job)
         _warn_of_lost_arguments(job.extra_likelihood_kwargs, likelihood_class)
         arguments = job.get_default_waveform_arguments()
         band = {name: arguments[name] for name in _BAND if arguments.get(name) is not None}
         return Ini(band, bool(job.jitter_time), job.reweighting_configuration is not None)
-    except AttributeError as error:
+    except (UnseenError, AttributeError) as error:
         logger.warning(
             f"This bilby_pipe's settings cannot be read ({error}): using the detectors' "
             "band for the waveform, and jitter-time = True."
@@ -64,7 +66,7 @@ def read_ini(likelihood_class: type) -> Ini:
         return Ini()
 
 
-def _warn_of_lost_post_processing(job: Any) -> None:
+def _warn_of_lost_post_processing(job: "Input") -> None:
     model = job.frequency_domain_source_model
     if job.generation_function is None and "binary_black_hole" not in model:
         logger.warning(
@@ -75,7 +77,7 @@ def _warn_of_lost_post_processing(job: Any) -> None:
         )
 
 
-def _warn_of_lost_arguments(given: Mapping[str, Any], likelihood_class: type) -> None:
+def _warn_of_lost_arguments(given: Mapping[str, object], likelihood_class: type) -> None:
     known = inspect.signature(likelihood_class).parameters
     if unknown := [name for name in given if name not in known]:
         logger.warning(
