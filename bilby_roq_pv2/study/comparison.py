@@ -230,8 +230,11 @@ def _read_result(source: Result | PathLike) -> Result:
         if path.suffix not in (".hdf5", ".h5", ".json", ".gz"):
             raise ValueError(f"{path} is no bilby result in HDF5 or JSON. Pickles are not read.")
         try:
-            is_json = path.suffix in (".json", ".gz")
-            result = (Result.from_json if is_json else Result.from_hdf5)(str(path))
+            if path.suffix in (".json", ".gz"):
+                result = Result.from_json(str(path))
+            else:  # from an open file, which HDF5 does not try to lock
+                with path.open("rb") as file:
+                    result = Result.from_hdf5(file)
         except Exception as error:  # bilby lets through whatever its decoders raise
             raise ValueError(f"bilby cannot read {path} as a result: {error}") from None
     with contextlib.suppress(ValueError):
