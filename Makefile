@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: example test test-slow lint benchmark atlas wheel
+.PHONY: example test test-slow test-mpi lint benchmark atlas wheel
 
 example: $(VENV)/base
 	$(BIN)/python examples/injection.py
@@ -13,6 +13,11 @@ test: $(VENV)/test
 
 test-slow: $(VENV)/test
 	$(BIN)/python -m pytest -m slow -rP
+
+# These need an MPI, with mpiexec on the PATH.
+test-mpi: $(VENV)/test $(VENV)/mpi
+	$(BIN)/python -c "import mpi4py.MPI" && command -v mpiexec
+	$(BIN)/python -m pytest -m "slow or not slow" -k "test_mpi" -rs
 
 lint: $(VENV)/lint
 	$(BIN)/ruff check .
@@ -35,6 +40,6 @@ $(VENV)/base: setup.cfg | $(BIN)/python
 	$(BIN)/python -m pip install --editable .
 	touch $@
 
-$(VENV)/test $(VENV)/lint $(VENV)/benchmark: setup.cfg | $(BIN)/python
+$(VENV)/test $(VENV)/mpi $(VENV)/lint $(VENV)/benchmark: setup.cfg | $(BIN)/python
 	$(BIN)/python -m pip install --editable ".[$(@F)]"
 	touch $@

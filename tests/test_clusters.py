@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 import bilby_roq_pv2
-from bilby_roq_pv2 import basis_data
+from bilby_roq_pv2.basis import atlas
 from bilby_roq_pv2.files import CACHE_VARIABLE, cache_folder
 
 COMPILING = "Compiling the likelihood"
@@ -80,9 +80,9 @@ class Node:
             path.mkdir(parents=True)
         if install:
             options = {"ignore": shutil.ignore_patterns("__pycache__"), "dirs_exist_ok": True}
-            for module in (bilby_roq_pv2, basis_data):
-                target = self.site.joinpath(*module.__name__.split("."))
-                shutil.copytree(Path(module.__file__).parent, target, **options)
+            package = self.site / "bilby_roq_pv2"
+            shutil.copytree(Path(bilby_roq_pv2.__file__).parent, package, **options)
+            shutil.copytree(atlas.folder(), package / "basis_data", **options)
         set_writable(self.locked, False)
 
     def run(self, count, **variables):
