@@ -1,8 +1,8 @@
 """A hint for an ini file whose ``roq-folder`` is gone, as LIGO's is on any other cluster.
 
 bilby_pipe reads that folder before it makes a likelihood, and stops with numpy's bare
-``FileNotFoundError``. Our only earlier moment is the import of this package, which a job reaches
-through ``sampler = dynesty_roq`` or one of our functions.
+``FileNotFoundError``. Our only earlier moment is the import of this package, as when bilby_pipe
+asks ``dynesty_roq`` which files HTCondor must transfer. With ``--local`` there may be none.
 """
 
 import contextlib
