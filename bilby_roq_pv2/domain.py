@@ -5,17 +5,21 @@ Body 1 is the heavier, the mass ratio is at most 1, and masses are detector-fram
 
 import dataclasses
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from bilby_roq_pv2.compiler.jit import inline, kernel
+from bilby_roq_pv2.compiler.memory import Doubles, Record, Records
+from bilby_roq_pv2.parameters import primary_per_chirp_mass, symmetric_mass_ratio
 
 #: What a domain leaves out: nothing, our fence, or the wedge of Smith et al. (section III B).
 FENCES = ("none", "fence", "wedge")
 #: The fence is 1 + S_L / min L <= FENCE_MARGIN.
 FENCE_MARGIN = 0.1
+#: The bases of a waveform with tides hold each Λ from 0 to this.
+MAXIMUM_LAMBDA = 5000.0
 # A point on a boundary stays inside after the rounding of a change of variables.
 _SLACK = 1e-9
 
@@ -67,12 +71,12 @@ class Domain:
             ),
         )
 
-    def contains(self, binaries: NDArray[np.float64]) -> NDArray[np.bool_]:
+    def contains(self, binaries: Doubles) -> NDArray[np.bool_]:
         """Which rows (with `Binary`'s columns) are in range and not behind the fence."""
         rows = np.array(binaries, dtype=float, ndmin=2, order="C")
         return _holds_rows(np.array([self.bounds()], dtype=BOUNDS), rows)
 
-    def bounds(self) -> tuple[Any, ...]:
+    def bounds(self) -> tuple[object, ...]:
         """The fields of a `BOUNDS` record, for compiled code."""
         ranges = (self.chirp_mass, self.mass_ratio, self.component_mass)
         return (
@@ -123,7 +127,7 @@ def clearance(mass_ratio: float, chi_1: float, chi_2: float) -> float:
 
 
 @inline
-def holds(bounds: Any, binary: Binary, heavier_mass: float) -> bool:
+def holds(bounds: Record, binary: Binary, heavier_mass: float) -> bool:
     """Whether the domain of a `BOUNDS` record holds a binary."""
     q = binary.mass_ratio
     largest_component = max(abs(binary.chi_1), abs(binary.chi_2), binary.chi_p)
@@ -140,15 +144,15 @@ def holds(bounds: Any, binary: Binary, heavier_mass: float) -> bool:
     if bounds.fence == 1:
         return clearance(q, binary.chi_1, binary.chi_2) > FENCE_MARGIN
     if bounds.fence == 2:
-        return binary.chi_1 > 0.4 - 7 * q / (1 + q) ** 2
+        return binary.chi_1 > 0.4 - 7 * symmetric_mass_ratio(q)
     return True
 
 
 @kernel
-def _holds_rows(bounds: Any, rows: NDArray[np.float64]) -> NDArray[np.bool_]:
+def _holds_rows(bounds: Records, rows: Doubles) -> NDArray[np.bool_]:
     held = np.empty(len(rows), np.bool_)
     for index, row in enumerate(rows):
         binary = Binary(row[0], row[1], row[2], row[3], row[4], row[5], row[6])
-        heavier_mass = binary.chirp_mass * (1 + binary.mass_ratio) ** 0.2 / binary.mass_ratio**0.6
+        heavier_mass = binary.chirp_mass * primary_per_chirp_mass(binary.mass_ratio)
         held[index] = holds(bounds[0], binary, heavier_mass)
     return held

@@ -5,6 +5,8 @@ from typing import Any
 
 from bilby.gw.likelihood import GravitationalWaveTransient
 
+from bilby_roq_pv2.adapter.evaluator import Parameters
+
 
 class TimeMarginalizedTransient(GravitationalWaveTransient):
     """bilby's likelihood, but blind to the time that post-processing has drawn for a sample.
@@ -16,10 +18,12 @@ class TimeMarginalizedTransient(GravitationalWaveTransient):
         given = self.parameters if parameters is None else parameters
         return {"time_jitter": 0.0, **given, "geocent_time": float(self.interferometers.start_time)}
 
-    def log_likelihood_ratio(self, parameters: Any = None) -> float:
+    def log_likelihood_ratio(self, parameters: Parameters | None = None) -> float:
         return super().log_likelihood_ratio(parameters=self._at_start(parameters))
 
-    def compute_per_detector_log_likelihood(self, parameters: Any = None) -> Any:
+    def compute_per_detector_log_likelihood(
+        self, parameters: Parameters | None = None
+    ) -> dict[str, float]:
         sample = self._at_start(parameters)
         found = super().compute_per_detector_log_likelihood(parameters=sample)
         new = {name: found[name] for name in found if name.endswith("_log_likelihood")}
@@ -27,7 +31,9 @@ class TimeMarginalizedTransient(GravitationalWaveTransient):
             parameters.update(new)  # bilby's post-processing relies on it
         return {**(sample if parameters is None else parameters), **new}
 
-    def generate_posterior_sample_from_marginalized_likelihood(self, parameters: Any = None) -> Any:
+    def generate_posterior_sample_from_marginalized_likelihood(
+        self, parameters: Parameters | None = None
+    ) -> dict[str, float]:
         sample = self._at_start(parameters)
         return super().generate_posterior_sample_from_marginalized_likelihood(parameters=sample)
 

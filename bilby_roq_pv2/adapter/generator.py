@@ -1,91 +1,146 @@
 """What a user's waveform generator asks for, and the generators that we make from that."""
 
 import dataclasses
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
 
 import bilby
-from bilby.gw.conversion import convert_to_lal_binary_black_hole_parameters
+from bilby.core.prior import Constraint
+from bilby.gw import source
+from bilby.gw.conversion import (
+    convert_to_lal_binary_black_hole_parameters,
+    convert_to_lal_binary_neutron_star_parameters,
+)
+from bilby.gw.detector import InterferometerList
 
+from bilby_roq_pv2.evaluation.layout import SOURCE_NAMES, TIDAL_NAMES
 from bilby_roq_pv2.log import logger
+from bilby_roq_pv2.priors.conversion import Conversion, Priors
 from bilby_roq_pv2.source import (
-    APPROXIMANT,
     MINIMUM_FREQUENCY,
     NODE_ARGUMENTS,
-    OTHER_WAVEFORM_CURE,
     REFERENCE_FREQUENCY,
     binary_black_hole_pv2,
-    check_waveform_arguments,
+    model_of,
+    own_model_of,
 )
+from bilby_roq_pv2.waveform.approximants import DEFAULT_APPROXIMANT
+from bilby_roq_pv2.waveform.model import POINT_MASS_PARAMETERS, TIDES, WaveformModel
 
-_ROQ_REFERENCE_FREQUENCY = 20.0  # the default of bilby's binary_black_hole_roq
+# Each source model's default approximant and reference frequency, and whether it takes tides.
+_SOURCE_MODELS: dict[Callable[..., object], tuple[str, float, bool]] = {
+    source.lal_binary_black_hole: (DEFAULT_APPROXIMANT, REFERENCE_FREQUENCY, False),
+    source.lal_binary_neutron_star: ("IMRPhenomPv2_NRTidal", REFERENCE_FREQUENCY, True),
+    source.binary_black_hole_roq: (DEFAULT_APPROXIMANT, 20.0, False),
+    source.binary_neutron_star_roq: ("IMRPhenomD_NRTidal", 20.0, True),
+    binary_black_hole_pv2: (DEFAULT_APPROXIMANT, REFERENCE_FREQUENCY, False),
+}
+_STOCK_CONVERSIONS = (
+    convert_to_lal_binary_black_hole_parameters,
+    convert_to_lal_binary_neutron_star_parameters,
+)
 _STRAIN_METHODS = ("frequency_domain_strain", "_calculate_strain", "_strain_from_model")
-_UNSUPPORTED = ("lambda_1", "lambda_2", "lambda_tilde", "delta_lambda_tilde", "lambda_symmetric")
+_OTHER_TIDES = ("lambda_symmetric", "eos_")
+_CURE = "use bilby's GravitationalWaveTransient"
 
 
 @dataclasses.dataclass(frozen=True)
 class WaveformSettings:
     """Frequencies are in Hz."""
 
+    model: WaveformModel
+    takes_tides: bool  # whether the source model passes Λ on
     reference_frequency: float
     minimum_frequency: float
     maximum_frequency: float
     catch_errors: bool
-    backend: str
-    conversion: Any
+    conversion: Conversion
 
     @property
-    def has_default_conversion(self) -> bool:
+    def has_stock_conversion(self) -> bool:
         """Whether parameters mean what compiled code takes them to mean."""
-        return self.conversion is convert_to_lal_binary_black_hole_parameters
+        return self.conversion in _STOCK_CONVERSIONS
+
+    @property
+    def source_parameters(self) -> tuple[str, ...]:
+        """Those that the conversion must give the source model."""
+        return POINT_MASS_PARAMETERS + TIDES * self.takes_tides
+
+    @property
+    def _converts_tides(self) -> bool:
+        return self.takes_tides and self.conversion is convert_to_lal_binary_neutron_star_parameters
+
+    @property
+    def compiled_names(self) -> frozenset[str]:
+        """The names from which compiled code makes the source's parameters."""
+        return SOURCE_NAMES.union(TIDAL_NAMES if self._converts_tides else TIDES * self.takes_tides)
+
+    def has_compiled_tides(self, names: set[str]) -> bool:
+        """Whether compiled code makes the same Λ of these names as the conversion does."""
+        if not self._converts_tides:
+            return not self.takes_tides or set(TIDES) <= names
+        is_whole = bool(names & {"lambda_1", "lambda_tilde"}) or not names & set(TIDAL_NAMES)
+        return is_whole and not any(name.startswith(_OTHER_TIDES) for name in names)
 
     def without_conversion(self) -> "WaveformSettings":
-        """With bilby's default conversion, which leaves the source's own parameters alone."""
+        """With a conversion of bilby's, which leaves the source's own parameters alone."""
+        if self.has_stock_conversion:
+            return self
         return dataclasses.replace(self, conversion=convert_to_lal_binary_black_hole_parameters)
 
-    def generator(self, interferometers: Any, with_lal: bool = False) -> Any:
-        """A generator of whole spectra, on our source model or on bilby's."""
-        arguments = {
-            "waveform_approximant": APPROXIMANT,
-            "reference_frequency": self.reference_frequency,
-            "minimum_frequency": self.minimum_frequency,
-            "maximum_frequency": self.maximum_frequency,
-            "catch_waveform_errors": self.catch_errors,
-        }
-        if not with_lal and self.backend != "numba":
-            arguments["backend"] = self.backend
-        model = bilby.gw.source.lal_binary_black_hole if with_lal else binary_black_hole_pv2
+    @property
+    def lal_source_model(self) -> Callable[..., object]:
+        """bilby's own source model for this waveform."""
+        return source.lal_binary_neutron_star if self.takes_tides else source.lal_binary_black_hole
+
+    def generator(
+        self, interferometers: InterferometerList, with_lal: bool = False
+    ) -> bilby.gw.WaveformGenerator:
+        """A generator of whole spectra: on our source model if there is one, or on bilby's."""
+        is_ours = self.model.is_native and not (with_lal or self.takes_tides)
         return bilby.gw.WaveformGenerator(
             duration=interferometers.duration,
             sampling_frequency=interferometers.sampling_frequency,
             start_time=interferometers.start_time,
-            frequency_domain_source_model=model,
+            frequency_domain_source_model=binary_black_hole_pv2
+            if is_ours
+            else self.lal_source_model,
             parameter_conversion=self.conversion,
-            waveform_arguments=arguments,
+            waveform_arguments=self.model.waveform_arguments
+            | {
+                "reference_frequency": self.reference_frequency,
+                "minimum_frequency": self.minimum_frequency,
+                "maximum_frequency": self.maximum_frequency,
+                "catch_waveform_errors": self.catch_errors,
+            },
         )
 
 
 def read_generator(
-    generator: Any, interferometers: Any, defaults: Mapping[str, Any] | None = None
+    generator: bilby.gw.WaveformGenerator,
+    interferometers: InterferometerList,
+    defaults: Mapping[str, float] | None = None,
 ) -> WaveformSettings:
-    """Check that the generator makes our waveform; fill in ``defaults``, then its model's own."""
-    model = _checked_model(generator)
-    arguments = {**(defaults or {}), **generator.waveform_arguments}
-    check_waveform_arguments(arguments)
+    """Check that we can make the generator's waveform; fill in ``defaults``, then its model's."""
+    source_model = _checked_source_model(generator)
+    approximant, reference, takes_tides = _SOURCE_MODELS[source_model]
+    arguments = {
+        "waveform_approximant": approximant,
+        **(defaults or {}),
+        **generator.waveform_arguments,
+    }
     lowest = min(ifo.minimum_frequency for ifo in interferometers)
     highest = max(ifo.maximum_frequency for ifo in interferometers)
-    is_roq = model is bilby.gw.source.binary_black_hole_roq
-    reference = _ROQ_REFERENCE_FREQUENCY if is_roq else REFERENCE_FREQUENCY
     default_band = (MINIMUM_FREQUENCY, interferometers.frequency_array[-1])
-    if is_roq or any(name in arguments for name in NODE_ARGUMENTS):
+    if source_model.__name__.endswith("_roq") or any(name in arguments for name in NODE_ARGUMENTS):
         # A model at nodes has no band of its own.
         default_band = (max(lowest, 1 / interferometers.duration), highest)
     settings = WaveformSettings(
+        (own_model_of if source_model is binary_black_hole_pv2 else model_of)(arguments),
+        takes_tides,
         float(arguments.get("reference_frequency", reference)),
         float(arguments.get("minimum_frequency", default_band[0])),
         float(arguments.get("maximum_frequency", default_band[1])),
         bool(arguments.get("catch_waveform_errors", False)),
-        arguments.get("backend", "numba"),
         generator.parameter_conversion or convert_to_lal_binary_black_hole_parameters,
     )
     if settings.minimum_frequency > lowest > 0:
@@ -97,39 +152,51 @@ def read_generator(
     return settings
 
 
-def _checked_model(generator: Any) -> Any:
-    source = bilby.gw.source
+def _checked_source_model(generator: bilby.gw.WaveformGenerator) -> Callable[..., object]:
     model = getattr(generator, "frequency_domain_source_model", None)
-    if model not in (
-        source.lal_binary_black_hole,
-        source.binary_black_hole_roq,
-        binary_black_hole_pv2,
-    ):
+    if model is None or model not in _SOURCE_MODELS:
         raise ValueError(
             f"The frequency_domain_source_model {getattr(model, '__name__', model)} is not "
-            f"supported: bilby_roq_pv2 has only {APPROXIMANT}, without tides. Use "
-            "lal_binary_black_hole, binary_black_hole_roq or binary_black_hole_pv2; for other "
-            "waveforms, use bilby's GravitationalWaveTransient."
+            f"supported. Use one of {', '.join(one.__name__ for one in _SOURCE_MODELS)}, or "
+            f"{_CURE}."
         )
     for name in _STRAIN_METHODS:
         if getattr(type(generator), name, None) is not getattr(bilby.gw.WaveformGenerator, name):
             raise ValueError(
                 f"The waveform_generator, a {type(generator).__name__}, has its own {name}, which "
-                f"the compiled waveform would bypass. Use a WaveformGenerator, or "
-                f"{OTHER_WAVEFORM_CURE}."
+                f"the compiled waveform would bypass. Use a WaveformGenerator, or {_CURE}."
             )
     return model
 
 
-def refuse_other_physics(priors: Mapping[str, Any]) -> None:
-    """Tides and eccentricity would be sampled and have no effect."""
-    for name in (*_UNSUPPORTED, "eccentricity"):
-        prior = priors.get(name, 0)
-        if (
-            not isinstance(prior, bilby.core.prior.Constraint)
-            and getattr(prior, "peak", prior) != 0
-        ):
+def refuse_idle_priors(priors: Priors, settings: WaveformSettings) -> None:
+    """Tides or eccentricity that the waveform does not read would be sampled to no effect."""
+    for name, prior in priors.items():
+        if isinstance(prior, Constraint) or getattr(prior, "peak", prior) == 0:
+            continue
+        if name == "eccentricity":
             raise ValueError(
-                f"The priors have {name}, but {APPROXIMANT} has neither tides nor eccentricity. "
-                "Remove it, or use bilby's GravitationalWaveTransient with another waveform."
+                f"The priors have {name}, which is not supported. Remove it, or {_CURE}."
             )
+        if name not in TIDAL_NAMES and not name.startswith(_OTHER_TIDES):
+            continue
+        if not settings.model.has_tides:
+            raise ValueError(
+                f"The priors have {name}, but {settings.model.approximant} has no tides. Remove "
+                "it, or use lal_binary_neutron_star with an approximant that has them."
+            )
+        if not settings.takes_tides:
+            raise ValueError(
+                f"The priors have {name}, but a source model for black holes passes no tides on. "
+                "Use lal_binary_neutron_star."
+            )
+
+
+def refuse_phase_marginalization(model: WaveformModel) -> None:
+    """Unless the closed form holds."""
+    if not model.is_quadrupolar:
+        raise ValueError(
+            f"phase_marginalization would be wrong for {model.name}: the closed form needs a "
+            "waveform that is proportional to exp(2i phase), and this one is not. Set "
+            "phase_marginalization=False, and the phase is sampled."
+        )

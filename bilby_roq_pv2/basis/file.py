@@ -1,6 +1,6 @@
 """Our basis file: a small HDF5 file of plain arrays and two JSON texts.
 
-    attribute format_version    1
+    attribute format_version    1, or 2 if the points have more than 11 columns
     header                      JSON: name, waveform, and each patch's domain and band
     certificate                 JSON
     patches/<i>/linear/{points,nodes,greedy_errors}, and the same under quadratic
@@ -25,8 +25,9 @@ from numpy.typing import NDArray
 from bilby_roq_pv2.basis.recipe import Basis, Interpolant, Patch
 from bilby_roq_pv2.domain import Domain
 from bilby_roq_pv2.files import atomic_path
+from bilby_roq_pv2.waveform.model import COLUMNS
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 #: A file that holds, or claims to hold, more than these is refused unread.
 MAXIMUM_BYTES = 256 * 2**20
 MAXIMUM_PATCHES = 1024
@@ -34,7 +35,6 @@ MAXIMUM_NODES = 20_000
 
 # From this version on HDF5 checksums its own structures, so damage there cannot crash the reader.
 _HDF5 = ("v110", "v110")
-_POINT_COLUMNS = 11
 _RULES = ("linear", "quadratic")
 _ARRAYS = ("points", "nodes", "greedy_errors")
 _CURE = "Copy it again, or rebuild it with `bilby-roq-pv2 build`."
@@ -60,7 +60,9 @@ def write(basis: Basis, path: str | os.PathLike[str], overwrite: bool = False) -
                 datasets[f"patches/{index}/{rule}/{array}"] = values.astype("<f8")
     datasets["checksum"] = _checksum(datasets)
     with atomic_path(path, overwrite) as temporary, h5py.File(temporary, "w", libver=_HDF5) as file:
-        file.attrs["format_version"] = FORMAT_VERSION
+        # The oldest version that can hold it, so that an older release reads what it can use.
+        is_plain = basis.patches[0].linear.points.shape[1] == len(COLUMNS)
+        file.attrs["format_version"] = 1 if is_plain else FORMAT_VERSION
         for name, values in datasets.items():
             compression = "gzip" if name == "certificate" else None
             file.create_dataset(name, data=values, compression=compression, track_times=False)
@@ -178,7 +180,7 @@ def _check_rule(rule: Interpolant) -> None:
     if not 1 <= size <= MAXIMUM_NODES:
         raise ValueError(f"a rule claims {size} nodes; the limit is {MAXIMUM_NODES}")
     shapes = (rule.points.shape, rule.nodes.shape, rule.greedy_errors.shape)
-    if shapes != ((size, _POINT_COLUMNS), (size,), (size,)):
+    if shapes != ((size, max(len(COLUMNS), *rule.points.shape[1:], 0)), (size,), (size,)):
         raise ValueError(f"a rule's points, nodes and errors have the shapes {shapes}")
     if not (np.isfinite(rule.points).all() and np.isfinite(rule.nodes).all()):
         raise ValueError("a rule's points or nodes are not finite")

@@ -19,6 +19,7 @@ from numpy.typing import NDArray
 
 from bilby_roq_pv2.domain import Domain
 from bilby_roq_pv2.read_only import ReadOnlyDict
+from bilby_roq_pv2.waveform.approximants import DEFAULT_APPROXIMANT
 
 
 def read_only(values: Any) -> NDArray[np.float64]:
@@ -50,7 +51,7 @@ class Interpolant:
     The linear one spans the strain of its points; the quadratic one, its squared modulus.
     """
 
-    points: NDArray[np.float64]  # (n, waveform.model.COLUMNS), in the order they were chosen
+    points: NDArray[np.float64]  # (n, `WaveformModel.columns`), in the order they were chosen
     nodes: NDArray[np.float64]  # (n,), in Hz, strictly increasing
     greedy_errors: NDArray[np.float64]  # (n,): each point's squared residual when it was chosen
 
@@ -110,7 +111,7 @@ class Basis:
     name: str
     patches: tuple[Patch, ...]
     certificate: Mapping[str, Any] = dataclasses.field(default_factory=dict, repr=False)
-    waveform: str = "IMRPhenomPv2"
+    waveform: str = DEFAULT_APPROXIMANT  # with its flags, as `WaveformModel.name` has them
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "patches", tuple(self.patches))

@@ -26,7 +26,7 @@ from bilby_roq_pv2.builder.validation import Found, Validation, gather
 from bilby_roq_pv2.domain import Domain
 from bilby_roq_pv2.log import logger
 from bilby_roq_pv2.parallel import available_cores, one_blas_thread
-from bilby_roq_pv2.waveform.model import get_model
+from bilby_roq_pv2.waveform.approximants import get_model
 
 PathLike = str | os.PathLike[str]
 

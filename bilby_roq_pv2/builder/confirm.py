@@ -13,7 +13,6 @@ from bilby_roq_pv2.builder.errors import Matrix, errors_from, integrals, power_o
 from bilby_roq_pv2.builder.grids import Grid, survey
 from bilby_roq_pv2.builder.runner import Arrays, Procedure, Step, Task
 from bilby_roq_pv2.builder.search import Trial
-from bilby_roq_pv2.waveform.model import get_model
 
 _BLOCK = 1024
 _BINS_PER_TASK = 64 * _BLOCK
@@ -44,9 +43,7 @@ def confirm(trial: Trial, cube: Array, with_lal: int) -> Procedure[tuple[Array, 
     tasks = [Task(band_sums, (trial, points, with_lal, start), work) for start in starts]
     parts = yield Step(tasks, "confirming")
     both = np.concatenate([points, points[:with_lal]])
-    floor = noise.NormFloor(
-        get_model(region.waveform), region.minimum_frequency, survey(region).top
-    )
+    floor = noise.NormFloor(region.model, region.minimum_frequency, survey(region).top)
     errors = errors_from(
         np.sum([p["sums"] for p in parts], axis=0), floor(both), trial.settings.snr
     )
@@ -56,7 +53,7 @@ def confirm(trial: Trial, cube: Array, with_lal: int) -> Procedure[tuple[Array, 
 def band_sums(trial: Trial, points: Array, with_lal: int, start: int) -> Arrays:
     """Task: `errors.integrals` over the bins from ``start``, for the points and then for LAL's."""
     region, patch = trial.region, trial.patch
-    model, judge = get_model(region.waveform), get_model(region.waveform, "lal")
+    model, judge = region.model, region.model.judge
     grid, top = uniform_grid(region), survey(region).top
     linear = _coefficients(region, patch.linear, points, quadratic=False)
     quadratic = _coefficients(region, patch.quadratic, points, quadratic=True)
@@ -74,7 +71,7 @@ def band_sums(trial: Trial, points: Array, with_lal: int, start: int) -> Arrays:
 
 def _coefficients(region: Region, rule: Interpolant, points: Array, quadratic: bool) -> Matrix:
     """Each point's interpolant, as a combination of the rule's waveforms."""
-    values = get_model(region.waveform).strain(np.concatenate([rule.points, points]), rule.nodes)
+    values = region.model.strain(np.concatenate([rule.points, points]), rule.nodes)
     if quadratic:
         values = power_of(values)
     return np.linalg.solve(values[: len(rule.points)].T, values[len(rule.points) :].T).T

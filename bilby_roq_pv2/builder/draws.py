@@ -12,13 +12,25 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bilby_roq_pv2.compiler.jit import kernel
-from bilby_roq_pv2.domain import FENCE_MARGIN, Domain, clearance
+from bilby_roq_pv2.domain import FENCE_MARGIN, MAXIMUM_LAMBDA, Domain, clearance
+from bilby_roq_pv2.parameters import (
+    SOLAR_MASS_SECONDS,
+    mass_ratio_of,
+    precessing_spin,
+    primary_per_chirp_mass,
+    symmetric_mass_ratio,
+    total_per_chirp_mass,
+)
+from bilby_roq_pv2.waveform.approximants import DEFAULT_APPROXIMANT, get_model
+from bilby_roq_pv2.waveform.model import COLUMNS, WaveformModel
 
 Array = NDArray[np.float64]
 
 #: The cube's coordinates.
 MASS, RATIO, SPIN_1, TILT_1, SPIN_2, TILT_2, THETA, ALPHA, PSI, RIPPLE, RATE, PHASE = range(12)
-DIMENSIONS = 12
+DIMENSIONS = PHASE + 1
+#: For a model whose points have more columns, the cube has these too.
+AZIMUTH, ORBIT, TIDE_1, TIDE_2 = range(12, 16)
 
 # A 10-node cubic spline at 5-10% has waves in ln f of about this amplitude up to its Nyquist rate.
 # Beyond that rate they fall as its fourth power, since the third derivative jumps at the nodes.
@@ -36,12 +48,21 @@ class Region:
     domain: Domain
     minimum_frequency: float
     maximum_frequency: float
-    waveform: str = "IMRPhenomPv2"
+    waveform: str = DEFAULT_APPROXIMANT
     calibration: bool = True
+
+    @property
+    def model(self) -> WaveformModel:
+        return get_model(self.waveform)
+
+    @property
+    def dimensions(self) -> int:
+        """Of the cube."""
+        return DIMENSIONS if self.model.columns == COLUMNS else TIDE_2 + 1
 
     def draw(self, rng: np.random.Generator, count: int, boundary_share: float = 0.5) -> Array:
         """Cube points. That share is boundary-heavy; the rest are spread as a prior's draws are."""
-        cube = rng.random((count, DIMENSIONS))
+        cube = rng.random((count, self.dimensions))
         cube[:, RIPPLE] = np.sqrt(cube[:, RIPPLE]) * (rng.random(count) < _RIPPLE_SHARE)
         heavy = cube[: round(count * boundary_share)]
         edged = heavy[:, : THETA + 1]
@@ -50,6 +71,7 @@ class Region:
         pure = rng.random(len(heavy)) < 0.3
         heavy[pure, PSI] = np.round(heavy[pure, PSI] * 4) / 4
         heavy[rng.random(len(heavy)) < 0.1, THETA] = 0.5
+        heavy[:, TIDE_1:] = np.clip(1.3 * heavy[:, TIDE_1:] - 0.15, 0, 1)
         return cube
 
     def draw_hard(self, rng: np.random.Generator, count: int) -> Array:
@@ -70,21 +92,42 @@ class Region:
         return cube
 
     def points(self, cube: Array) -> Array:
-        """The waveform's parameters (`waveform.model.COLUMNS`) at cube points."""
-        chirp_mass, mass_ratio, chi_1, chi_2, chi_p = binaries(self.domain, cube).T[:5]
+        """The waveform's parameters (`WaveformModel.columns`) at cube points."""
+        model, cube = self.model, cube.reshape(-1, self.dimensions)
+        chirp_mass, mass_ratio, chi_1, chi_2, chi_p, a_1, a_2 = binaries(self.domain, cube).T
         rate = (2 * cube[:, RATE] - 1) * _RIPPLE_HIGHEST_RATE
         fall = np.square(np.square(_RIPPLE_KNEE / np.maximum(np.abs(rate), _RIPPLE_KNEE)))
-        return np.column_stack(
-            [
-                *(chirp_mass, mass_ratio, chi_1, chi_2, chi_p),
-                np.arccos(2 * cube[:, THETA] - 1),
-                2 * np.pi * cube[:, ALPHA],
-                np.pi * cube[:, PSI],
-                self.calibration * _RIPPLE_AMPLITUDE * fall * cube[:, RIPPLE],
-                rate,
-                2 * np.pi * cube[:, PHASE],
-            ]
-        )
+        columns = {
+            "chirp_mass": chirp_mass,
+            "mass_ratio": mass_ratio,
+            "chi_1": chi_1,
+            "chi_2": chi_2,
+            "chi_p": chi_p * model.is_precessing,
+            "theta_j": np.arccos(2 * cube[:, THETA] - 1),
+            "alpha_0": 2 * np.pi * cube[:, ALPHA],
+            "psi": np.pi * cube[:, PSI],
+            "ripple_amplitude": self.calibration * _RIPPLE_AMPLITUDE * fall * cube[:, RIPPLE],
+            "ripple_rate": rate,
+            "ripple_phase": 2 * np.pi * cube[:, PHASE],
+        }
+        if self.dimensions > DIMENSIONS:
+            seconds = chirp_mass * total_per_chirp_mass(mass_ratio) * SOLAR_MASS_SECONDS
+            columns |= {
+                "in_plane_1": np.sqrt(np.maximum(a_1**2 - chi_1**2, 0)),
+                "in_plane_2": np.sqrt(np.maximum(a_2**2 - chi_2**2, 0)),
+                "phi_12": 2 * np.pi * cube[:, AZIMUTH],
+                "phase": 2 * np.pi * cube[:, ORBIT],
+                # The waveform changes fastest at small Λ.
+                "lambda_1": model.has_tides * MAXIMUM_LAMBDA * cube[:, TIDE_1] ** 3,
+                "lambda_2": model.has_tides * MAXIMUM_LAMBDA * cube[:, TIDE_2] ** 3,
+                "reference": seconds * self.minimum_frequency,
+            }
+        return np.column_stack([columns[name] for name in model.columns])
+
+
+def joined(*cubes: Array) -> Array:
+    """The rows of them all. One with no rows need not know how many coordinates there are."""
+    return np.concatenate([cube for cube in cubes if len(cube)] or cubes[:1])
 
 
 def relatives(cube: Array, rng: np.random.Generator, count: int) -> Array:
@@ -112,8 +155,7 @@ def binaries(domain: Domain, cube: Array) -> Array:
     chi_1 = np.maximum(chi_1, _lowest_chi_1(domain, mass_ratio, chi_2))
     room = np.sqrt(np.maximum(domain.maximum_spin[0] ** 2 - chi_1**2, 0))
     across_1 = np.minimum(across_1, room)
-    lighter_weight = mass_ratio * (4 * mass_ratio + 3) / (4 + 3 * mass_ratio)
-    chi_p = np.maximum(across_1, lighter_weight * across_2)
+    chi_p = precessing_spin(mass_ratio, across_1, across_2)
     magnitudes = np.hypot(chi_1, across_1), np.hypot(chi_2, across_2)
     return np.column_stack([chirp_mass, mass_ratio, chi_1, chi_2, chi_p, *magnitudes])
 
@@ -129,7 +171,7 @@ def _lowest_chi_1(domain: Domain, mass_ratio: Array, chi_2: Array) -> Array:
     if domain.fence == "fence":
         return _fence_chi_1(mass_ratio, chi_2) + _FENCE_GAP
     if domain.fence == "wedge":
-        return 0.4 - 7 * mass_ratio / (1 + mass_ratio) ** 2 + _FENCE_GAP
+        return 0.4 - 7 * symmetric_mass_ratio(mass_ratio) + _FENCE_GAP
     return np.full_like(mass_ratio, -1.0)
 
 
@@ -144,22 +186,18 @@ def _fence_chi_1(mass_ratio: Array, chi_2: Array) -> Array:
     return chi_1
 
 
-def _heavier_per_chirp_mass(mass_ratio: float) -> float:
-    return (1 + mass_ratio) ** 0.2 / mass_ratio**0.6
-
-
 def _lowest_mass_ratio(domain: Domain) -> float:
     """The domain's own, unless the wedge takes every allowed spin there."""
     eta = (0.4 - min(domain.maximum_spin[0], domain.maximum_spin_component) + 2 * _FENCE_GAP) / 7
     if domain.fence != "wedge" or eta <= 0:
         return domain.mass_ratio[0]
-    return max(domain.mass_ratio[0], 2 * eta / (1 - 2 * eta + math.sqrt(1 - 4 * eta)))
+    return max(domain.mass_ratio[0], mass_ratio_of(eta))
 
 
 def chirp_mass_range(domain: Domain) -> tuple[float, float]:
     """The chirp masses that the limits on component masses leave. Refuses an empty domain."""
     ratio = domain.mass_ratio[1]
-    heavier = _heavier_per_chirp_mass(ratio)
+    heavier = primary_per_chirp_mass(ratio)
     lightest, heaviest = domain.component_mass
     low = max(domain.chirp_mass[0], lightest / (ratio * heavier))
     high = min(domain.chirp_mass[1], heaviest / heavier)
@@ -183,9 +221,9 @@ def _smallest_mass_ratio(domain: Domain, chirp_mass: Array) -> Array:
     lightest, heaviest = domain.component_mass
     # A body of mass m has a companion x m, with x³ = (chirp_mass / m)⁵ (1 + x).
     smallest = np.full_like(chirp_mass, lowest)
-    if lightest > lowest * _heavier_per_chirp_mass(lowest) * chirp_mass.min(initial=math.inf):
+    if lightest > lowest * primary_per_chirp_mass(lowest) * chirp_mass.min(initial=math.inf):
         smallest = np.maximum(smallest, 1 / _companion((chirp_mass / lightest) ** 5))
-    if heaviest < _heavier_per_chirp_mass(lowest) * chirp_mass.max(initial=0.0):
+    if heaviest < primary_per_chirp_mass(lowest) * chirp_mass.max(initial=0.0):
         smallest = np.maximum(smallest, _companion((chirp_mass / heaviest) ** 5))
     return np.minimum(smallest, highest)
 

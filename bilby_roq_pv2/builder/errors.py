@@ -23,7 +23,6 @@ from bilby_roq_pv2.builder import noise
 from bilby_roq_pv2.builder.draws import Region
 from bilby_roq_pv2.builder.grids import Grid, survey
 from bilby_roq_pv2.compiler.jit import kernel
-from bilby_roq_pv2.waveform.model import get_model
 
 Array = NDArray[np.float64]
 Matrix = NDArray[Any]
@@ -91,7 +90,7 @@ class Gauge:
     def __init__(self, region: Region, patch: Patch, grid: Grid, snr: float) -> None:
         top = survey(region).top
         self._snr = snr
-        self._model = get_model(region.waveform)
+        self._model = region.model
         self._floor = noise.NormFloor(self._model, region.minimum_frequency, top)
         curves = noise.inverse_psds(grid.frequencies, region.minimum_frequency, top)
         self._weights = (curves * grid.widths).T.astype(np.float32, order="C")

@@ -17,6 +17,7 @@ from scipy.special import rel_entr
 
 from bilby_roq_pv2.basis.recipe import Basis
 from bilby_roq_pv2.builder.draws import Region
+from bilby_roq_pv2.parameters import symmetric_mass_ratio
 from bilby_roq_pv2.waveform.model import COLUMNS
 
 __all__ = ["Cut", "Feature", "find_features"]
@@ -75,9 +76,12 @@ class Feature:
 
 def coordinates(points: Array) -> dict[str, Array]:
     """Each of `AXES`, and the waveform's own columns, for some points."""
-    columns = dict(zip(COLUMNS, points.T, strict=True))
+    columns = dict(zip(COLUMNS, points.T, strict=False))
     q = columns["mass_ratio"]
-    return columns | {"eta": q / (1 + q) ** 2, "sin_theta_j": np.abs(np.sin(columns["theta_j"]))}
+    return columns | {
+        "eta": symmetric_mass_ratio(q),
+        "sin_theta_j": np.abs(np.sin(columns["theta_j"])),
+    }
 
 
 def spin_angle(points: Array) -> Array:
@@ -89,8 +93,9 @@ def spin_angle(points: Array) -> Array:
 
 def worst_points(basis: Basis) -> list[Array]:
     """For each patch, where validation found the largest errors."""
+    width = basis.patches[0].linear.points.shape[1]
     entries = basis.certificate.get("patches") or [{}] * len(basis.patches)
-    return [np.reshape(entry.get("worst_points", ()), (-1, len(COLUMNS))) for entry in entries]
+    return [np.reshape(entry.get("worst_points", ()), (-1, width)) for entry in entries]
 
 
 def suspects(basis: Basis) -> list[Array]:
@@ -111,7 +116,9 @@ def find_features(basis: Basis) -> list[Feature]:
     marked, rng = np.vstack(groups), np.random.default_rng(0)
     draws = []
     for patch, group in zip(basis.patches, groups, strict=True):
-        region = Region(patch.domain, patch.minimum_frequency, patch.maximum_frequency)
+        region = Region(
+            patch.domain, patch.minimum_frequency, patch.maximum_frequency, basis.waveform
+        )
         count = _REFERENCE_DRAWS * len(group) // len(marked)
         draws.append(region.points(region.draw(rng, count)))
     reference = np.vstack(draws)

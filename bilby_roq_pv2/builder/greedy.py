@@ -18,7 +18,6 @@ from bilby_roq_pv2.builder.draws import Region
 from bilby_roq_pv2.builder.eim import choose_nodes
 from bilby_roq_pv2.builder.errors import power_of
 from bilby_roq_pv2.builder.grids import Grid, survey
-from bilby_roq_pv2.waveform.model import COLUMNS, get_model
 
 Array = NDArray[np.float64]
 Matrix = NDArray[Any]  # complex for the linear rule, real for the quadratic one
@@ -40,7 +39,7 @@ class TrainingSpace:
     def __init__(self, region: Region, grid: Grid, quadratic: bool) -> None:
         top = survey(region).top
         self.region, self.frequencies, self.quadratic = region, grid.frequencies, quadratic
-        self._model = get_model(region.waveform)
+        self._model = region.model
         self._floor = noise.NormFloor(self._model, region.minimum_frequency, top)
         curves = noise.inverse_psds(grid.frequencies, region.minimum_frequency, top)
         self._curves = curves * grid.widths
@@ -68,7 +67,7 @@ class Span:
 
     def __init__(self, space: TrainingSpace, points: Array | None = None) -> None:
         self.space = space
-        self.points = np.empty((0, len(COLUMNS))) if points is None else points
+        self.points = np.empty((0, len(space.region.model.columns))) if points is None else points
         self._vectors = space.vectors(self.points)
         self._orthonormalise()
 

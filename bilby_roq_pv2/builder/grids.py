@@ -14,7 +14,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bilby_roq_pv2.builder.draws import MASS, RATIO, Region
-from bilby_roq_pv2.waveform.model import get_model
 
 Array = NDArray[np.float64]
 
@@ -49,7 +48,7 @@ class Survey:
 @functools.lru_cache(maxsize=64)
 def survey(region: Region) -> Survey:
     """Scout a region with boundary-heavy draws."""
-    model = get_model(region.waveform)
+    model = region.model
     cube = region.draw_hard(np.random.default_rng(0), _SCOUTS)
     cube[:4, [MASS, RATIO]] = [(0, 0), (0, 1), (1, 0), (1, 1)]
     points = region.points(cube)

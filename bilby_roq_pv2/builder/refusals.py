@@ -1,10 +1,7 @@
 """Builds that are refused before they start, and the account of one that does not converge."""
 
-import contextlib
 import math
-import os
 from collections.abc import Sequence
-from pathlib import Path
 
 import numpy as np
 
@@ -13,9 +10,9 @@ from bilby_roq_pv2.builder.errors import LINEAR, LOG_LIKELIHOOD, QUADRATIC
 from bilby_roq_pv2.builder.grids import survey, training_size
 from bilby_roq_pv2.builder.settings import Settings
 from bilby_roq_pv2.builder.validation import Validation
+from bilby_roq_pv2.resources import memory_limit
 from bilby_roq_pv2.waveform.model import COLUMNS
 
-_CGROUP_LIMIT = Path("/sys/fs/cgroup/memory.max")
 _NARROWEST_BAND = 1.001
 
 
@@ -62,14 +59,6 @@ def check_size(regions: Sequence[Region], settings: Settings, tasks_at_once: int
                 f"{limit / 1e9:.1f} GB. Narrow the chirp mass, raise the minimum frequency, lower "
                 "maximum_size or use fewer workers."
             )
-
-
-def memory_limit() -> int:
-    """The bytes of memory that this machine, or this container, has."""
-    limit = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    with contextlib.suppress(OSError, ValueError):
-        limit = min(limit, int(_CGROUP_LIMIT.read_text()))
-    return limit
 
 
 def not_converged(validation: Validation, rounds: int) -> ConvergenceError:

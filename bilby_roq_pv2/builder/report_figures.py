@@ -10,7 +10,7 @@ from bilby_roq_pv2.basis.recipe import Basis
 from bilby_roq_pv2.builder import features
 from bilby_roq_pv2.domain import Binary, Domain
 from bilby_roq_pv2.page import new_figure
-from bilby_roq_pv2.waveform.model import get_model
+from bilby_roq_pv2.waveform.approximants import get_model
 
 # Okabe and Ito's colours, which differ for colour-blind readers too.
 _BLUE, _ORANGE, _GREEN, _GREY = "#0072b2", "#d55e00", "#009e73", "#999999"

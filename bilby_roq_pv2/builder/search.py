@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from bilby_roq_pv2.basis.recipe import Patch
 from bilby_roq_pv2.builder import noise
-from bilby_roq_pv2.builder.draws import ALPHA, DIMENSIONS, PHASE, PSI, Region
+from bilby_roq_pv2.builder.draws import ALPHA, PHASE, PSI, Region
 from bilby_roq_pv2.builder.errors import (
     ERROR_COLUMNS,
     ERROR_NAMES,
@@ -102,7 +102,7 @@ def climb(trial: Trial, starts: Array, columns: NDArray[np.intp], seed: Seed) ->
     errors, walkers = gauge.exact(trial.region.points(cube)), np.arange(len(cube))
     for _ in range(_CLIMB_STEPS):
         proposals = _proposals(cube, rng)
-        found = gauge.exact(trial.region.points(proposals.reshape(-1, DIMENSIONS)))
+        found = gauge.exact(trial.region.points(proposals.reshape(-1, cube.shape[1])))
         found = found.reshape(_PROPOSALS, len(cube), ERROR_COLUMNS)
         best = found[:, walkers, columns].argmax(axis=0)
         higher = found[best, walkers, columns] > errors[walkers, columns]

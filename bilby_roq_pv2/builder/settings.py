@@ -5,6 +5,7 @@ import math
 import numbers
 
 from bilby_roq_pv2.basis.file import MAXIMUM_NODES, MAXIMUM_PATCHES
+from bilby_roq_pv2.waveform.approximants import DEFAULT_APPROXIMANT
 
 #: What to do with a patch that does not converge.
 UNCONVERGED = ("raise", "shrink", "keep")
@@ -39,7 +40,8 @@ class Settings:
     unconverged: str = "raise"
     #: Whether some draws carry a ripple that stands in for calibration error.
     calibration: bool = True
-    waveform: str = "IMRPhenomPv2"
+    #: An approximant, and then any of its flags as JSON: 'IMRPhenomXP {"PhenomXPrecVersion": 102}'.
+    waveform: str = DEFAULT_APPROXIMANT
 
     def __post_init__(self) -> None:
         self._check_count("draws", 1, 10**8)

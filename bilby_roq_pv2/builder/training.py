@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from bilby_roq_pv2.basis.recipe import Interpolant, Patch
-from bilby_roq_pv2.builder.draws import DIMENSIONS, Array, Region, relatives
+from bilby_roq_pv2.builder.draws import DIMENSIONS, Array, Region, joined, relatives
 from bilby_roq_pv2.builder.errors import LINEAR, LINEAR_PART, QUADRATIC, QUADRATIC_PART
 from bilby_roq_pv2.builder.greedy import Span, TrainingSpace
 from bilby_roq_pv2.builder.grids import training_grid
@@ -186,7 +186,7 @@ def _reviewed(draft: Draft, validation: Validation) -> Draft:
     draws = _top(screened.cube, excess(screened, for_bulk), _DRAWS_KEPT)
     # Earlier rounds' peaks stay, lest new nodes undo what was mended there.
     older = draft.hard[_DRAWS_KEPT:]
-    hard = np.r_[draws, peaks, older[:_PEAKS_REMEMBERED]]
+    hard = joined(draws, peaks, older[:_PEAKS_REMEMBERED])
     return dataclasses.replace(draft, failures=failures, hard=hard, excess=float(max(bulk, worst)))
 
 

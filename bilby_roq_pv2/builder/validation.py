@@ -6,12 +6,11 @@ Each stage is larger than the last, so a patch that will fail usually does so ea
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from bilby_roq_pv2.builder.draws import DIMENSIONS, Array
+from bilby_roq_pv2.builder.draws import DIMENSIONS, Array, joined
 from bilby_roq_pv2.builder.errors import ERROR_COLUMNS, ERROR_NAMES, LOG_LIKELIHOOD
 from bilby_roq_pv2.builder.runner import Arrays, Procedure, Step, Task
 from bilby_roq_pv2.builder.search import (
@@ -47,9 +46,9 @@ class Found:
     errors: Array = dataclasses.field(default_factory=lambda: np.empty((0, ERROR_COLUMNS)))
 
     def __add__(self, other: "Found") -> "Found":
-        return Found(np.r_[self.cube, other.cube], np.r_[self.errors, other.errors])
+        return Found(joined(self.cube, other.cube), np.r_[self.errors, other.errors])
 
-    def __getitem__(self, rows: Any) -> "Found":
+    def __getitem__(self, rows: slice | NDArray[np.intp]) -> "Found":
         return Found(self.cube[rows], self.errors[rows])
 
     @classmethod

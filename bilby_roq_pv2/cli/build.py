@@ -13,6 +13,7 @@ from bilby_roq_pv2.cli import common
 from bilby_roq_pv2.log import logger
 
 if TYPE_CHECKING:
+    from bilby_roq_pv2.builder.draws import Region
     from bilby_roq_pv2.domain import Domain
 
 _RANGES = {
@@ -42,7 +43,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         add(_flag(name), type=float, nargs=2, metavar=("MIN", "MAX"), help=text)
     spins = "of both bodies, or the heavier's and the lighter's (default: 0.99)"
     add("--maximum-spin", type=float, nargs="+", metavar="A", help=spins)
-    fences = "the rough region left out: ours (default), the paper's wedge, or none"
+    fences = "the rough region left out: ours, the paper's wedge, or none; default: by waveform"
     add("--fence", choices=("fence", "wedge", "none"), help=fences)
 
     add = parser.add_argument_group("data").add_argument
@@ -52,6 +53,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--duration", type=float, metavar="SECONDS", help=lasting)
 
     add = parser.add_argument_group("builder").add_argument
+    waveforms = "an approximant, and any flags as JSON; default: IMRPhenomPv2"
+    add("--waveform", metavar="NAME", help=waveforms)
     for name, (kind, text) in _SETTINGS.items():
         add(_flag(name), type=kind, metavar="X" if kind is float else "N", help=text)
     add("--unconverged", choices=("raise", "shrink", "keep"), help=_UNCONVERGED)
@@ -74,14 +77,17 @@ def run(arguments: argparse.Namespace) -> int:
     common.check_output(arguments)
     from bilby_roq_pv2.basis.describe import domain_text, span
     from bilby_roq_pv2.builder import Settings, build_basis
+    from bilby_roq_pv2.builder.draws import Region
     from bilby_roq_pv2.parallel import executor
+    from bilby_roq_pv2.waveform.approximants import get_model
 
-    given = {name: getattr(arguments, name) for name in (*_SETTINGS, "unconverged")}
+    given = {name: getattr(arguments, name) for name in (*_SETTINGS, "unconverged", "waveform")}
     chosen = {name: value for name, value in given.items() if value is not None}
     settings = Settings(calibration=not arguments.no_calibration, **chosen)
     band = _band(arguments)
-    domain = _domain(arguments)
-    _check_length(domain, band, arguments.duration)
+    model = get_model(settings.waveform)
+    domain = dataclasses.replace(_domain(arguments), fence=arguments.fence or model.fence)
+    _check_length(Region(domain, *band, model.name), arguments.duration)
     print(
         f"Domain: {domain_text(domain)}; fence: {domain.fence}; band: {span(band)} Hz", flush=True
     )
@@ -118,7 +124,7 @@ def _band(arguments: argparse.Namespace) -> tuple[float, float]:
 def _domain(arguments: argparse.Namespace) -> "Domain":
     from bilby_roq_pv2.domain import Domain
 
-    given = {name: getattr(arguments, name) for name in (*_RANGES, "fence")}
+    given = {name: getattr(arguments, name) for name in _RANGES}
     flags = {name: value for name, value in given.items() if value is not None}
     if spins := arguments.maximum_spin:
         if len(spins) > 2:
@@ -137,23 +143,19 @@ def _domain(arguments: argparse.Namespace) -> "Domain":
     return dataclasses.replace(domain, **flags)
 
 
-def _check_length(domain: "Domain", band: tuple[float, float], duration: float | None) -> None:
+def _check_length(region: "Region", duration: float | None) -> None:
     """Refuse an empty domain, and warn if its longest signal, precession counted, does not fit."""
     import numpy as np
 
-    from bilby_roq_pv2.builder.draws import Region
-    from bilby_roq_pv2.waveform.model import get_model
-
     if duration is not None and not 0 < duration < math.inf:
         raise ValueError(f"--duration is {duration:g}: it must be positive.")
-    region = Region(domain, *band)
     points = region.points(region.draw(np.random.default_rng(0), _LENGTH_DRAWS, 1.0))
     if duration is None:
         return
-    longest = -get_model().arrival_times(points, [band[0]])[0].min()
+    longest = -region.model.arrival_times(points, [region.minimum_frequency])[0].min()
     if longest > duration:
         logger.warning(
-            f"Warning: the longest signal lasts {longest:.1f} s from {band[0]:g} Hz, more than "
-            f"--duration {duration:g}. It wraps around such a segment; the likelihood still gives "
-            "the value that bilby's does."
+            f"Warning: the longest signal lasts {longest:.1f} s from {region.minimum_frequency:g} "
+            f"Hz, more than --duration {duration:g}. It wraps around such a segment; the "
+            "likelihood still gives the value that bilby's does."
         )

@@ -7,17 +7,25 @@ take the vector's precision, so one function serves a float64, float64 lanes and
 """
 
 import operator
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.base import BaseContext
+from numba.core.datamodel import DataModelManager
+from numba.core.typing import Context, Signature
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 LANES = 16
 #: For annotations: a float, or lanes of either precision.
-Real = Any
+Real: TypeAlias = Any
+#: What an intrinsic returns: its signature and the function that emits it, or None for wrong types.
+Definition: TypeAlias = tuple[Signature, Callable[..., ir.Value | None]] | None
+
+#: A function that only kernels can call.
+Intrinsic: TypeAlias = Callable[..., Real]
 
 _INDEX = ir.IntType(32)
 
@@ -25,29 +33,35 @@ _INDEX = ir.IntType(32)
 class Lanes(types.Type):
     """The numba type of `LANES` values of ``dtype``."""
 
-    def __init__(self, dtype: Any) -> None:
+    def __init__(self, dtype: types.Type) -> None:
         self.dtype = dtype
         super().__init__(name=f"Lanes({dtype})")
 
 
 @register_model(Lanes)
 class _LanesModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, lanes: Lanes) -> None:
+    def __init__(self, manager: DataModelManager, lanes: Lanes) -> None:
         element = manager.lookup(lanes.dtype).get_value_type()
         super().__init__(manager, lanes, ir.VectorType(element, LANES))
 
 
-def _element(kind: Any) -> Any:
+def _element(kind: types.Type) -> types.Type:
     return kind.dtype if isinstance(kind, Lanes) else kind
 
 
-def _shuffle(builder: Any, left: Any, right: Any, order: list[int]) -> Any:
+def _shuffle(builder: ir.IRBuilder, left: ir.Value, right: ir.Value, order: list[int]) -> ir.Value:
     return builder.shuffle_vector(
         left, right, ir.Constant(ir.VectorType(_INDEX, len(order)), order)
     )
 
 
-def _convert(context: Any, builder: Any, value: Any, source: Any, target: Any) -> Any:
+def _convert(
+    context: BaseContext,
+    builder: ir.IRBuilder,
+    value: ir.Value,
+    source: types.Type,
+    target: types.Type,
+) -> ir.Value:
     """Broadcast a number to lanes, or change precision."""
     if source == target:
         return value
@@ -62,19 +76,26 @@ def _convert(context: Any, builder: Any, value: Any, source: Any, target: Any) -
     return _shuffle(builder, one, one, [0] * LANES)
 
 
-def _common(*kinds: Any) -> Any:
+def _common(*kinds: types.Type) -> types.Type:
     """The one kind of lanes among numbers; precision never changes unasked."""
     lanes = {kind for kind in kinds if isinstance(kind, Lanes)}
     usable = all(isinstance(kind, Lanes | types.Float | types.Integer) for kind in kinds)
     return lanes.pop() if usable and len(lanes) == 1 else None
 
 
-def _define_operator(function: Any, emit: Callable[..., Any], compares: bool = False) -> None:
-    def result(left: Any, right: Any) -> Any:
+def _define_operator(
+    function: Callable[..., object], emit: Callable[..., ir.Value], compares: bool = False
+) -> None:
+    def result(left: types.Type, right: types.Type) -> types.Type:
         common = _common(left, right)
         return Lanes(types.boolean) if compares and common is not None else common
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def generate(
+        context: BaseContext,
+        builder: ir.IRBuilder,
+        signature: Signature,
+        arguments: Sequence[ir.Value],
+    ) -> ir.Value:
         common = _common(*signature.args)
         pairs = zip(arguments, signature.args, strict=True)
         return emit(builder, *(_convert(context, builder, *pair, common) for pair in pairs))
@@ -84,11 +105,11 @@ def _define_operator(function: Any, emit: Callable[..., Any], compares: bool = F
         lower_builtin(function, *operands)(generate)
 
 
-def _arithmetic(name: str) -> Callable[..., Any]:
+def _arithmetic(name: str) -> Callable[..., ir.Value]:
     return lambda builder, left, right: getattr(builder, name)(left, right, flags=["contract"])
 
 
-def _comparison(symbol: str) -> Callable[..., Any]:
+def _comparison(symbol: str) -> Callable[..., ir.Value]:
     return lambda builder, left, right: builder.fcmp_ordered(symbol, left, right)
 
 
@@ -102,9 +123,14 @@ type_callable(operator.neg)(lambda context: lambda value: _common(value))
 lower_builtin(operator.neg, Lanes)(lambda context, builder, _, values: builder.fneg(values[0]))
 
 
-def _elementwise(llvm_name: str) -> Any:
-    def typer(typing_context: Any, value: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+def _elementwise(llvm_name: str) -> Intrinsic:
+    def typer(typing_context: Context, value: types.Type) -> Definition:
+        def generate(
+            context: BaseContext,
+            builder: ir.IRBuilder,
+            signature: Signature,
+            arguments: Sequence[ir.Value],
+        ) -> ir.Value:
             width = f"v{LANES}" if isinstance(value, Lanes) else ""
             name = f"llvm.{llvm_name}.{width}f{_element(value).bitwidth}"
             prototype = ir.FunctionType(arguments[0].type, [arguments[0].type])
@@ -122,18 +148,28 @@ nearest_integer = _elementwise("rint")
 
 
 @intrinsic
-def like(typing_context: Any, value: Any, example: Any) -> Any:
+def like(typing_context: Context, value: types.Type, example: types.Type) -> Definition:
     """``value`` with the precision and width of ``example``."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def generate(
+        context: BaseContext,
+        builder: ir.IRBuilder,
+        signature: Signature,
+        arguments: Sequence[ir.Value],
+    ) -> ir.Value:
         return _convert(context, builder, arguments[0], value, example)
 
     return example(value, example), generate
 
 
-def _spreader(dtype: Any) -> Any:
-    def typer(typing_context: Any, value: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+def _spreader(dtype: types.Type) -> Intrinsic:
+    def typer(typing_context: Context, value: types.Type) -> Definition:
+        def generate(
+            context: BaseContext,
+            builder: ir.IRBuilder,
+            signature: Signature,
+            arguments: Sequence[ir.Value],
+        ) -> ir.Value:
             return _convert(context, builder, arguments[0], value, Lanes(dtype))
 
         return Lanes(dtype)(value), generate
@@ -147,7 +183,9 @@ double = _spreader(types.float64)
 
 
 @intrinsic
-def by_precision(typing_context: Any, example: Any, for_single: Any, for_double: Any) -> Any:
+def by_precision(
+    typing_context: Context, example: types.Type, for_single: types.Type, for_double: types.Type
+) -> Definition:
     """One of two constants, chosen while compiling by the precision of ``example``."""
     is_single = _element(example) == types.float32
     signature = (for_single if is_single else for_double)(example, for_single, for_double)
@@ -155,11 +193,18 @@ def by_precision(typing_context: Any, example: Any, for_single: Any, for_double:
 
 
 @intrinsic
-def where(typing_context: Any, condition: Any, if_true: Any, if_false: Any) -> Any:
+def where(
+    typing_context: Context, condition: types.Type, if_true: types.Type, if_false: types.Type
+) -> Definition:
     """Choose lane by lane, without a branch."""
     result = _common(if_true, if_false) or types.float64
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def generate(
+        context: BaseContext,
+        builder: ir.IRBuilder,
+        signature: Signature,
+        arguments: Sequence[ir.Value],
+    ) -> ir.Value:
         pairs = zip(arguments[1:], (if_true, if_false), strict=True)
         return builder.select(
             arguments[0], *(_convert(context, builder, *p, result) for p in pairs)
@@ -169,10 +214,15 @@ def where(typing_context: Any, condition: Any, if_true: Any, if_false: Any) -> A
 
 
 @intrinsic
-def polynomial(typing_context: Any, x: Any, coefficients: Any) -> Any:
+def polynomial(typing_context: Context, x: types.Type, coefficients: types.Type) -> Definition:
     """Σ coefficients[k] x^k, unrolled, for a tuple of numbers."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def generate(
+        context: BaseContext,
+        builder: ir.IRBuilder,
+        signature: Signature,
+        arguments: Sequence[ir.Value],
+    ) -> ir.Value:
         pairs = zip(cgutils.unpack_tuple(builder, arguments[1]), coefficients, strict=True)
         *lower, total = (_convert(context, builder, *pair, x) for pair in pairs)
         for term in reversed(lower):
@@ -184,12 +234,17 @@ def polynomial(typing_context: Any, x: Any, coefficients: Any) -> Any:
 
 
 @intrinsic
-def power_of_two(typing_context: Any, exponent: Any) -> Any:
+def power_of_two(typing_context: Context, exponent: types.Type) -> Definition:
     """2^exponent for whole numbers from −126 to 127, by writing the exponent's bits."""
     bits = _element(exponent).bitwidth
     mantissa, bias = (23, 127) if bits == 32 else (52, 1023)
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def generate(
+        context: BaseContext,
+        builder: ir.IRBuilder,
+        signature: Signature,
+        arguments: Sequence[ir.Value],
+    ) -> ir.Value:
         kind = arguments[0].type
         integer = ir.IntType(bits)
         if isinstance(exponent, Lanes):
@@ -203,41 +258,84 @@ def power_of_two(typing_context: Any, exponent: Any) -> Any:
 
 
 @intrinsic
-def lane(typing_context: Any, values: Any, index: Any) -> Any:
+def lane(typing_context: Context, values: types.Type, index: types.Type) -> Definition:
     """One lane's value."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def generate(
+        context: BaseContext,
+        builder: ir.IRBuilder,
+        signature: Signature,
+        arguments: Sequence[ir.Value],
+    ) -> ir.Value:
         return builder.extract_element(*arguments)
 
     return values.dtype(values, types.intp), generate
 
 
 @intrinsic
-def total(typing_context: Any, values: Any) -> Any:
+def total(typing_context: Context, values: types.Type) -> Definition:
     """The sum of the lanes, as a float64."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def generate(
+        context: BaseContext,
+        builder: ir.IRBuilder,
+        signature: Signature,
+        arguments: Sequence[ir.Value],
+    ) -> ir.Value:
         sums = _convert(context, builder, arguments[0], values, Lanes(types.float64))
-        while (half := sums.type.count // 2) >= 1:
-            low = _shuffle(builder, sums, sums, list(range(half)))
-            sums = builder.fadd(low, _shuffle(builder, sums, sums, list(range(half, 2 * half))))
-        return builder.extract_element(sums, _INDEX(0))
+        return _reduce(builder, sums, builder.fadd)
 
     return types.float64(values), generate
 
 
-def _address(context: Any, builder: Any, kind: Any, arguments: Any, vector: Any) -> Any:
+@intrinsic
+def largest(typing_context: Context, values: types.Type) -> Definition:
+    """The largest of the lanes."""
+
+    def generate(
+        context: BaseContext,
+        builder: ir.IRBuilder,
+        signature: Signature,
+        arguments: Sequence[ir.Value],
+    ) -> ir.Value:
+        def larger(low: ir.Value, high: ir.Value) -> ir.Value:
+            return builder.select(builder.fcmp_ordered(">", low, high), low, high)
+
+        return _reduce(builder, arguments[0], larger)
+
+    return values.dtype(values), generate
+
+
+def _reduce(builder: ir.IRBuilder, lanes: ir.Value, combine: Callable[..., ir.Value]) -> ir.Value:
+    while (half := lanes.type.count // 2) >= 1:
+        low = _shuffle(builder, lanes, lanes, list(range(half)))
+        lanes = combine(low, _shuffle(builder, lanes, lanes, list(range(half, 2 * half))))
+    return builder.extract_element(lanes, _INDEX(0))
+
+
+def _address(
+    context: BaseContext,
+    builder: ir.IRBuilder,
+    kind: types.Type,
+    arguments: Sequence[ir.Value],
+    vector: ir.Type,
+) -> ir.Value:
     array, offset = arguments[:2]
     data = context.make_array(kind)(context, builder, array).data
     return builder.bitcast(builder.gep(data, [offset]), vector.as_pointer())
 
 
 @intrinsic
-def load(typing_context: Any, array: Any, offset: Any) -> Any:
+def load(typing_context: Context, array: types.Type, offset: types.Type) -> Definition:
     """The lanes that start ``offset`` elements into a contiguous array. Bounds are not checked."""
     result = Lanes(array.dtype)
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def generate(
+        context: BaseContext,
+        builder: ir.IRBuilder,
+        signature: Signature,
+        arguments: Sequence[ir.Value],
+    ) -> ir.Value:
         address = _address(context, builder, array, arguments, context.get_value_type(result))
         return builder.load(address, align=array.dtype.bitwidth // 8)
 
@@ -245,10 +343,54 @@ def load(typing_context: Any, array: Any, offset: Any) -> Any:
 
 
 @intrinsic
-def prefetch(typing_context: Any, array: Any, offset: Any) -> Any:
+def load_at(
+    typing_context: Context, address: types.Type, offset: types.Type, example: types.Type
+) -> Definition:
+    """Lanes like ``example``, from ``offset`` numbers after an address."""
+
+    def generate(
+        context: BaseContext,
+        builder: ir.IRBuilder,
+        signature: Signature,
+        arguments: Sequence[ir.Value],
+    ) -> ir.Value:
+        return builder.load(_after(builder, *arguments), align=example.dtype.bitwidth // 8)
+
+    return example(types.intp, types.intp, example), generate
+
+
+@intrinsic
+def store_at(
+    typing_context: Context, address: types.Type, offset: types.Type, values: types.Type
+) -> Definition:
+    """Write lanes where `load_at` would read them."""
+
+    def generate(
+        context: BaseContext,
+        builder: ir.IRBuilder,
+        signature: Signature,
+        arguments: Sequence[ir.Value],
+    ) -> ir.Value:
+        builder.store(arguments[2], _after(builder, *arguments), align=values.dtype.bitwidth // 8)
+
+    return types.none(types.intp, types.intp, values), generate
+
+
+def _after(builder: ir.IRBuilder, address: ir.Value, offset: ir.Value, lanes: ir.Value) -> ir.Value:
+    start = builder.inttoptr(address, lanes.type.element.as_pointer())
+    return builder.bitcast(builder.gep(start, [offset]), lanes.type.as_pointer())
+
+
+@intrinsic
+def prefetch(typing_context: Context, array: types.Type, offset: types.Type) -> Definition:
     """Start fetching the cache line ``offset`` elements into a contiguous array."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def generate(
+        context: BaseContext,
+        builder: ir.IRBuilder,
+        signature: Signature,
+        arguments: Sequence[ir.Value],
+    ) -> ir.Value:
         address = _address(context, builder, array, arguments, ir.IntType(8))
         prototype = ir.FunctionType(ir.VoidType(), [address.type, _INDEX, _INDEX, _INDEX])
         function = cgutils.get_or_insert_function(builder.module, prototype, "llvm.prefetch.p0")
@@ -258,11 +400,16 @@ def prefetch(typing_context: Any, array: Any, offset: Any) -> Any:
 
 
 @intrinsic
-def gather(typing_context: Any, array: Any, places: Any) -> Any:
+def gather(typing_context: Context, array: types.Type, places: types.Type) -> Definition:
     """The elements of a contiguous array at lanes of whole numbers. Bounds are not checked."""
     result = Lanes(array.dtype)
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def generate(
+        context: BaseContext,
+        builder: ir.IRBuilder,
+        signature: Signature,
+        arguments: Sequence[ir.Value],
+    ) -> ir.Value:
         data = context.make_array(array)(context, builder, arguments[0]).data
         indices = builder.fptosi(arguments[1], ir.VectorType(_INDEX, LANES))
         values = ir.Constant(context.get_value_type(result), ir.Undefined)
@@ -275,10 +422,17 @@ def gather(typing_context: Any, array: Any, places: Any) -> Any:
 
 
 @intrinsic
-def store(typing_context: Any, array: Any, offset: Any, values: Any) -> Any:
+def store(
+    typing_context: Context, array: types.Type, offset: types.Type, values: types.Type
+) -> Definition:
     """Write lanes where `load` would read them."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def generate(
+        context: BaseContext,
+        builder: ir.IRBuilder,
+        signature: Signature,
+        arguments: Sequence[ir.Value],
+    ) -> ir.Value:
         address = _address(context, builder, array, arguments, arguments[2].type)
         builder.store(arguments[2], address, align=array.dtype.bitwidth // 8)
 
@@ -287,10 +441,21 @@ def store(typing_context: Any, array: Any, offset: Any, values: Any) -> Any:
 
 
 @intrinsic
-def store_complex(typing_context: Any, array: Any, offset: Any, real: Any, imag: Any) -> Any:
+def store_complex(
+    typing_context: Context,
+    array: types.Type,
+    offset: types.Type,
+    real: types.Type,
+    imag: types.Type,
+) -> Definition:
     """Write real and imaginary lanes into a contiguous complex array."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def generate(
+        context: BaseContext,
+        builder: ir.IRBuilder,
+        signature: Signature,
+        arguments: Sequence[ir.Value],
+    ) -> ir.Value:
         order = [index // 2 + index % 2 * LANES for index in range(2 * LANES)]
         pairs = _shuffle(builder, arguments[2], arguments[3], order)
         address = _address(context, builder, array, arguments, pairs.type)

@@ -117,3 +117,10 @@ def scaled(a: Pair, factor: Real) -> Pair:
 def modulus_squared(a: Pair) -> Real:
     """|a|²."""
     return a[0] * a[0] + a[1] * a[1]
+
+
+@inline
+def project(pattern: Pair, plus: Pair, cross: Pair) -> Pair:
+    """F+ h+ + F× h×, for a real pair of antenna patterns."""
+    real = pattern[0] * plus[0] + pattern[1] * cross[0]
+    return real, pattern[0] * plus[1] + pattern[1] * cross[1]

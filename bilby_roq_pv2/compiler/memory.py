@@ -4,13 +4,23 @@ A likelihood call then passes one integer, with no unboxing or reference countin
 threads can read the same weights.
 """
 
-from typing import Any
+from typing import Any, NoReturn, TypeAlias, TypeVar
 
 import numpy as np
 from numba import carray
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from bilby_roq_pv2.compiler.jit import as_pointer, inline
+
+Address: TypeAlias = int
+#: One element of a structured array. In a kernel its fields are attributes.
+Record: TypeAlias = Any
+#: A structured array, whose dtype the docstring names.
+Records: TypeAlias = NDArray[Any]
+Singles: TypeAlias = NDArray[np.float32]
+Doubles: TypeAlias = NDArray[np.float64]
+Complexes: TypeAlias = NDArray[np.complex128]
+Held = TypeVar("Held")
 
 _CACHE_LINE = 64
 
@@ -36,30 +46,34 @@ class Arena:
     """Keeps arrays alive while records hold their addresses."""
 
     def __init__(self) -> None:
-        self._arrays: list[NDArray[Any]] = []
+        self._held: list[object] = []
 
-    def address(self, values: Any, dtype: DTypeLike | None = None) -> int:
+    def hold(self, owner: Held) -> Held:
+        """Keep any object alive."""
+        self._held.append(owner)
+        return owner
+
+    def address(self, values: ArrayLike, dtype: DTypeLike | None = None) -> Address:
         """Where the values, or an aligned copy of them, now are."""
-        self._arrays.append(aligned(np.asarray(values, dtype)))
-        return self._arrays[-1].ctypes.data
+        return self.hold(aligned(np.asarray(values, dtype))).ctypes.data
 
-    def __reduce__(self) -> Any:
+    def __reduce__(self) -> NoReturn:
         raise TypeError("Addresses mean nothing in another process; rebuild them there.")
 
 
 @inline
-def singles(address: int, size: int) -> NDArray[np.float32]:
+def singles(address: Address, size: int) -> NDArray[np.float32]:
     """The float32 array at an address."""
     return carray(as_pointer(address), size, np.float32)
 
 
 @inline
-def doubles(address: int, size: int) -> NDArray[np.float64]:
+def doubles(address: Address, size: int) -> NDArray[np.float64]:
     """The float64 array at an address."""
     return carray(as_pointer(address), size, np.float64)
 
 
 @inline
-def records(address: int, size: int, dtype: Any) -> Any:
+def records(address: Address, size: int, dtype: DTypeLike) -> Records:
     """The record array at an address."""
     return carray(as_pointer(address), size, dtype)

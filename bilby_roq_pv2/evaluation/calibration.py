@@ -13,13 +13,13 @@ import math
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from scipy.interpolate import CubicSpline
 
 from bilby_roq_pv2.compiler.jit import inline
-from bilby_roq_pv2.compiler.lanes import LANES, Real, lane, polynomial, single, sqrt, where
+from bilby_roq_pv2.compiler.lanes import LANES, Real, lane, like, polynomial, sqrt, where
 from bilby_roq_pv2.compiler.maths import Pair
-from bilby_roq_pv2.compiler.memory import Arena, doubles, records
+from bilby_roq_pv2.compiler.memory import Arena, Doubles, Record, doubles, records
 
 # How far beyond the band the argument goes, in spacings of the spline's nodes.
 _OVERSHOOT = 0.7
@@ -52,12 +52,14 @@ class Spline:
         kinds = ("amplitude", "phase")
         return tuple(f"{self.prefix}{kind}_{n}" for kind in kinds for n in range(self.nodes))
 
-    def position(self, frequencies: Any) -> NDArray[np.float64]:
+    def position(self, frequencies: ArrayLike) -> Doubles:
         """In steps from the first node."""
         span = math.log(self.maximum_frequency / self.minimum_frequency)
         return np.log(np.asarray(frequencies) / self.minimum_frequency) * (self.nodes - 1) / span
 
-    def record(self, band: tuple[float, float], places: list[int], arena: Arena) -> tuple[Any, ...]:
+    def record(
+        self, band: tuple[float, float], places: list[int], arena: Arena
+    ) -> tuple[object, ...]:
         """A `SPLINE` record's fields."""
         steps = np.arange(self.nodes)
         return (
@@ -70,13 +72,6 @@ class Spline:
             arena.address(np.zeros(8 * self.nodes)),
         )
 
-    def factor(self, values: Any, frequencies: Any, band: tuple[float, float]) -> NDArray[Any]:
-        """The factor in plain numpy, for values in the order of `names`."""
-        position = levelled(self.position(frequencies), *self.position(band))
-        splines = CubicSpline(np.arange(self.nodes), np.reshape(values, (2, -1)), axis=1)
-        amplitude, phase = splines(position)
-        return (1 + amplitude) * (2 + 1j * phase) / (2 - 1j * phase)
-
 
 def levelled(position: NDArray[Any], low: float, high: float) -> NDArray[Any]:
     """Positions beyond the band, pulled smoothly back toward it."""
@@ -85,7 +80,7 @@ def levelled(position: NDArray[Any], low: float, high: float) -> NDArray[Any]:
 
 
 @inline
-def fit_splines(spline: Any, values: Any) -> None:
+def fit_splines(spline: Record, values: Doubles) -> None:
     """Work out each interval's cubics for this call's parameters."""
     count = spline.nodes
     places = records(spline.places, 2 * count, np.int64)
@@ -103,8 +98,8 @@ def fit_splines(spline: Any, values: Any) -> None:
 
 
 @inline
-def _position(spline: Any, log_cube_root: Real) -> Real:
-    position = single((log_cube_root - spline.first) * spline.per_step)
+def _position(spline: Record, log_cube_root: Real, precision: Real) -> Real:
+    position = like((log_cube_root - spline.first) * spline.per_step, precision)
     low, high = spline.band[0], spline.band[1]
     if lane(position, 0) >= low and lane(position, LANES - 1) <= high:
         return position
@@ -114,14 +109,14 @@ def _position(spline: Any, log_cube_root: Real) -> Real:
 
 
 @inline
-def _cubic(cubics: Any, at: int, x: Real) -> Real:
+def _cubic(cubics: Doubles, at: int, x: Real) -> Real:
     return polynomial(x, (cubics[at], cubics[at + 1], cubics[at + 2], cubics[at + 3]))
 
 
 @inline
-def calibration_factor(spline: Any, log_cube_root: Real) -> Pair:
-    """The factor at a block of increasing frequencies, as float32 lanes."""
-    position = _position(spline, log_cube_root)
+def calibration_factor(spline: Record, log_cube_root: Real, precision: Real) -> Pair:
+    """The factor at a block of increasing frequencies."""
+    position = _position(spline, log_cube_root, precision)
     cubics, last_interval = doubles(spline.cubics, 8 * spline.nodes), spline.nodes - 2
     first = min(max(int(lane(position, 0)), 0), last_interval)
     amplitude = _cubic(cubics, 8 * first, position - first)

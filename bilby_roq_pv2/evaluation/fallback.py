@@ -1,92 +1,50 @@
 """The multiband sum, for whatever the ROQ weights do not serve.
 
-It is right for any signal at any time, because each call checks each band, and sums over the
-data's own bins wherever the lattice would not do: the signal arrives outside the band's span, or
-the band holds the model's kink or a ringdown too narrow for it.
+It is right for any signal at any time, because each call checks each band twice, and sums over the
+data's own bins wherever the lattice would not do. Beforehand, the signal must arrive within the
+band's span of time. Afterwards, its samples must be smooth: a filter that stops all that arrives
+within the span measures what does not, whether that is a kink, a step or a narrow ringdown.
 """
 
 import math
-from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
+from bilby_roq_pv2.compiler.calls import call
 from bilby_roq_pv2.compiler.jit import inline, routine
-from bilby_roq_pv2.compiler.lanes import LANES, store
-from bilby_roq_pv2.compiler.memory import Arena, aligned, doubles, records
-from bilby_roq_pv2.domain import Domain
-from bilby_roq_pv2.evaluation.records import BAND
+from bilby_roq_pv2.compiler.lanes import LANES, Real, like, load_at, total, where
+from bilby_roq_pv2.compiler.maths import modulus_squared
+from bilby_roq_pv2.compiler.memory import Address, Record, Records, doubles, records
+from bilby_roq_pv2.evaluation.records import BAND, BINS, RUN, VERDICT, detectors_of
 from bilby_roq_pv2.evaluation.spreading import finish_series
-from bilby_roq_pv2.evaluation.sums import add_direct, detectors_of
-from bilby_roq_pv2.waveform.frequencies import frequency_table, load_block
-from bilby_roq_pv2.waveform.model import get_model
-from bilby_roq_pv2.waveform.phenom_d.post_newtonian import orbital_momentum
-from bilby_roq_pv2.waveform.phenom_pv2.frames import Signal
-from bilby_roq_pv2.waveform.phenom_pv2.timing import arrival_span
-from bilby_roq_pv2.waveform.phenom_pv2.twisting import Waveform, end_frequency
-from bilby_roq_pv2.weights.data import DetectorData, common_band, stacked
-from bilby_roq_pv2.weights.extreme_signals import corner_points
-from bilby_roq_pv2.weights.multiband import make_plan, with_margin
-from bilby_roq_pv2.weights.time_grid import TimeGrid
+from bilby_roq_pv2.evaluation.sums import (
+    Extras,
+    add_direct,
+    announce,
+    fill_planes,
+    live_blocks,
+    table_of,
+)
+from bilby_roq_pv2.tolerance import tolerance
+from bilby_roq_pv2.waveform.frequencies import load_block
+from bilby_roq_pv2.waveform.signal import BLOCKS_AT_ONCE, load_polarisation, store_polarisation
 
-_DURATION_MARGIN = 1.05
-# A feature is resolved if it is this many lattice steps wide.
-_RESOLVED = 3.0
-# The largest (change of β in a step) × (band's weight) that is left to the lattice. At SNR 30 it
-# changes lnL by about 3e-4.
-_HARMLESS_KINK = 3e-5
-
-
-class Fallback:
-    """The `BAND` records for some data, with lattices that suit a domain."""
-
-    def __init__(self, detectors: Sequence[DetectorData], domain: Domain, grid: TimeGrid) -> None:
-        points = corner_points(domain)
-        arrival_times = with_margin(get_model(), points, _DURATION_MARGIN)
-        self._arena = Arena()
-        window = grid.half_rows / grid.rate
-        plan = make_plan(detectors[0].spacing, common_band(detectors), arrival_times, window)
-        data, noise = stacked(detectors, grid.origin, plan.size)
-        units = np.array([one.unit for one in detectors])
-        chirp = (
-            (units.min() / units) ** 2 @ noise * plan.frequencies(np.arange(plan.size)) ** (-7 / 3)
-        )
-        chirp /= chirp.sum()
-        self.bands = aligned(np.zeros(len(plan.bands), BAND))
-        for index, band in enumerate(plan.bands):
-            bins = slice(band.start, band.end)
-            exact = plan.frequencies(np.arange(band.start, band.end))
-            lattice = plan.frequencies(band.lattice)
-            compressed: tuple[int, ...] = (0, 0, 0, 0)
-            if band.stride > 1:
-                compressed = self._run(
-                    lattice, plan.compress(band, data), plan.compress(band, noise)
-                )
-            self.bands[index] = (
-                self._run(exact, data[:, bins], noise[:, bins]),
-                compressed,
-                lattice[0],
-                lattice[-1],
-                band.stride * plan.spacing,
-                band.centre,
-                plan.half_span(band),
-                math.sqrt(chirp[bins].max() * band.stride),
-            )
-        edges = [band.start for band in plan.bands] + [plan.size]
-        self.edges = frequency_table(plan.frequencies(edges))
-
-    def _run(self, frequencies: Any, data: Any, noise: Any) -> tuple[int, ...]:
-        """A `RUN` record's fields."""
-        table, address = frequency_table(frequencies), self._arena.address
-        padding = ((0, 0), (0, len(table) * LANES - len(frequencies)))
-        blocks = np.pad(data, padding).reshape(len(data), -1, LANES)
-        linear = np.stack([blocks.real, blocks.imag], axis=2, dtype=np.float32)
-        rows = (linear, np.pad(noise, padding).astype(np.float32))
-        return len(table), address(table), *(address([address(r) for r in one]) for one in rows)
+# The error in lnL is the overlap of δh with the noise, whose standard deviation is ‖δh‖. That may
+# be this share of the tolerance.
+_SHARE_OF_TOLERANCE = 0.2
+# For a step, the interpolation's squared error is about this many times the filter's output.
+_FILTER_SHORTFALL = 4.0
+_FAINTEST_SNR = 8.0
 
 
 @inline
-def _arrival_range(context: Any) -> tuple[float, float]:
+def _bands(context: Record) -> tuple[Records, Records]:
+    count = context.band_count
+    return records(context.bands, count, BAND), records(context.verdicts, count, VERDICT)
+
+
+@inline
+def _arrival_range(context: Record) -> tuple[float, float]:
     """The first and last merger time in any detector."""
     first, last = math.inf, -math.inf
     for detector in detectors_of(context):
@@ -97,71 +55,133 @@ def _arrival_range(context: Any) -> tuple[float, float]:
     return first, last
 
 
-@inline
-def _edge_times(context: Any, waveform: Waveform) -> tuple[Any, Any]:
-    """When the signal first and last emits each band's edge."""
-    size = (context.band_count // LANES + 1) * LANES
-    early, late = doubles(context.edge_times, size), doubles(context.edge_times + 8 * size, size)
-    for block in range(size // LANES):
-        first, last = arrival_span(waveform, load_block(doubles(context.edges, 0), block))
-        store(early, block * LANES, first)
-        store(late, block * LANES, last)
-    return early, late
-
-
-@inline
-def _holds_kink(band: Any, waveform: Waveform) -> bool:
-    """Whether L + S_L passes zero in the band, sharply enough to matter."""
-    opening = waveform.opening
-    # L is never below about 3.1 η.
-    if opening.spin_in_plane == 0 or opening.spin_along > -2.5 * opening.orbit[0]:
-        return False
-    eta, a, b = opening.orbit
-    least = math.sqrt(2 * eta / (math.sqrt(a * a + 12 * b * eta) + a))
-    low, high = waveform.scale.v * band.low ** (1 / 3), waveform.scale.v * band.high ** (1 / 3)
-    nearest = min(max(least, low), high)
-    smallest = orbital_momentum(opening.orbit, nearest, 1 / nearest) + opening.spin_along
-    largest = opening.spin_along + max(
-        orbital_momentum(opening.orbit, low, 1 / low),
-        orbital_momentum(opening.orbit, high, 1 / high),
-    )
-    change = -opening.spin_along * band.step / band.low  # a bound on L's, in one step
-    if smallest > _RESOLVED * change or largest < -_RESOLVED * change:
-        return False
-    return min(change / opening.spin_in_plane, 1.0) * band.weight > _HARMLESS_KINK
-
-
-@inline
-def _holds_narrow_ringdown(band: Any, waveform: Waveform) -> bool:
-    seconds, merger = waveform.scale.seconds, waveform.phase.merger
-    if merger.per_damping * seconds * band.step * _RESOLVED < 1:
-        return False
-    ringdown = waveform.amplitude.merger.ringdown
-    return min(ringdown, merger.centre) <= band.high * seconds and (
-        band.low * seconds <= max(ringdown, merger.centre)
-    )
+@routine
+def check_spans(context: Record) -> bool:
+    """Mark the bands whose span of time the signal leaves. Returns whether it fits them all."""
+    (bands, verdicts), (first, last) = _bands(context), _arrival_range(context)
+    blocks = context.band_count // LANES + 1
+    places = context.edge_times, context.edge_times + 8 * blocks * LANES
+    call(context.signal.arrival, context.address, context.edges, blocks, places[0], places[1])
+    early, late, fitted = doubles(places[0], 0), doubles(places[1], 0), True
+    for index in range(len(bands)):
+        band = bands[index]
+        before = band.centre - min(early[index], early[index + 1])
+        after = max(late[index], late[index + 1]) - band.centre
+        # |h|² beats the earliest harmonic against the latest.
+        beat = max(late[index] - early[index], late[index + 1] - early[index + 1])
+        fits = max(before - first, after + last, beat) <= band.half_span
+        fits = fits and max(before, after) <= band.half_sample_span and context.route != BINS
+        verdicts[index].is_exact = band.samples.blocks == 0 or not fits
+        if band.samples.blocks and band.low <= context.signal.end:
+            fitted = fitted and fits
+    return fitted
 
 
 @routine
-def add_multiband(context: Any, signal: Signal) -> bool:
-    """Add both sums to each detector's response. Returns whether the signal fitted the spans."""
-    waveform, (first, last) = signal.waveform, _arrival_range(context)
-    early, late = _edge_times(context, waveform)
-    bands, fitted = records(context.bands, context.band_count, BAND), True
+def announce_bands(context: Record) -> None:
+    """All the frequencies that `add_multiband` will want."""
+    bands, verdicts = _bands(context)
     for index in range(len(bands)):
-        band = bands[index]
-        if band.low > end_frequency(waveform.scale) * 1.5:
-            break
-        exact = band.lattice.blocks == 0
-        if not exact:
-            start, end = min(early[index], early[index + 1]), max(late[index], late[index + 1])
-            beat = max(late[index] - early[index], late[index + 1] - early[index + 1])
-            needed = max(band.centre - start - first, end + last - band.centre, beat)
-            exact = not needed <= band.half_span
-            fitted = fitted and not exact
-            exact = exact or _holds_kink(band, waveform) or _holds_narrow_ringdown(band, waveform)
-        add_direct(context, signal, band.exact if exact else band.lattice)
-    if context.times.cells:
-        for detector in range(context.detector_count):
-            finish_series(context, detector)
-    return fitted
+        announce(context, bands[index].exact if verdicts[index].is_exact else bands[index].samples)
+
+
+@inline
+def _add_exact(context: Record, run: Record, precision: Real, extras: Extras) -> None:
+    end, spacing = context.signal.end, context.last_bin_spacing
+    if spacing and end < math.inf:
+        end = (math.floor(end / spacing) - 0.5) * spacing
+    live, planes = live_blocks(run, end), context.planes
+    for first in range(0, live, BLOCKS_AT_ONCE):
+        count = min(live - first, BLOCKS_AT_ONCE)
+        fill_planes(context, run, first, count, True)
+        is_over = load_block(table_of(run, first), count - 1).frequency > end
+        for which in range(2):
+            real, imag = load_polarisation(planes, which, (count - 1) * LANES, precision)
+            ended = where(is_over, 0, real), where(is_over, 0, imag)
+            store_polarisation(planes, which, (count - 1) * LANES, ended)
+        add_direct(context, planes, run, first, count, precision, extras)
+
+
+@routine
+def _filter(context: Record, taps: Address, blocks: int, precision: Real) -> None:
+    """From the samples in the planes, a value of h+ and of h× for each cell between them."""
+    coefficients, planes = records(taps, context.taps, np.complex128), context.planes
+    for place in range(0, blocks * LANES, LANES):
+        for which in range(2):
+            zero = like(0.0, precision)
+            along, across = (zero, zero), (zero, zero)
+            for tap in range(len(coefficients)):
+                sample, factor = (
+                    load_polarisation(planes, which, place + tap, precision),
+                    coefficients[tap],
+                )
+                along = along[0] + sample[0] * factor.real, along[1] + sample[1] * factor.real
+                across = across[0] + sample[0] * factor.imag, across[1] + sample[1] * factor.imag
+            value = along[0] - across[1], along[1] + across[0]
+            store_polarisation(context.upsampled, which, place, value)
+
+
+@inline
+def _add_lattice(context: Record, band: Record, precision: Real, extras: Extras) -> float:
+    """Returns the squared error of the polarisations."""
+    blocks, zero = band.samples.blocks, like(0.0, precision)
+    fill_planes(context, band.samples, 0, blocks, True)
+    for place in range(2 * blocks, 2 * blocks + 4):  # the filters read on, and NaN × 0 is NaN
+        store_polarisation(context.planes, place % 2, place // 2 * LANES, (zero, zero))
+    runs = records(band.lattice, band.upsampling, RUN)
+    for step in range(len(runs)):
+        planes = context.planes
+        if len(runs) > 1:
+            _filter(
+                context, band.interpolator + 16 * step * context.taps, band.cell_blocks, precision
+            )
+            planes = context.upsampled
+        add_direct(context, planes, runs[step], 0, runs[step].blocks, precision, extras)
+    _filter(context, band.stop_filter, band.cell_blocks, precision)
+    error = zero
+    for place in range(0, band.cell_blocks * LANES, LANES):
+        for which in range(2):
+            power = modulus_squared(load_polarisation(context.upsampled, which, place, precision))
+            error += power * load_at(band.cell_noise, place, precision)
+    return total(error)
+
+
+@routine
+def add_multiband(context: Record, precision: Real, extras: Extras) -> None:
+    """Add both sums to each detector's response."""
+    bands, verdicts = _bands(context)
+    for index in range(len(bands)):
+        band, verdict = bands[index], verdicts[index]
+        verdict.squared_error = 0.0
+        if verdict.is_exact:
+            _add_exact(context, band.exact, precision, extras)
+        elif band.low <= context.signal.end:
+            verdict.squared_error = _add_lattice(context, band, precision, extras)
+    if extras is not None:
+        for detector in range(context.detector_count if context.times.cells else 0):
+            finish_series(context, detector, precision)
+
+
+@routine
+def mark_rough(context: Record, log_likelihood: float) -> bool:
+    """Mark the worst bands as exact until the rest are harmless. Returns whether any had to be."""
+    pattern = norm = 0.0
+    for detector in detectors_of(context):
+        found = detector.found
+        pattern = max(pattern, modulus_squared((found.pattern.real, found.pattern.imag)))
+        norm += found.h_inner_h
+    scale = _FILTER_SHORTFALL * pattern * (abs(context.signal.factor) / context.unit) ** 2
+    if context.margins.pieces:  # what counts is the signal at the distance that fits best
+        scale *= (2 * max(log_likelihood, 0.0) + _FAINTEST_SNR**2) / norm
+    allowed = (_SHARE_OF_TOLERANCE * tolerance(log_likelihood, 0.0)) ** 2 / scale
+    verdicts, is_marked = _bands(context)[1], False
+    while True:
+        worst, error = 0, 0.0
+        for index in range(len(verdicts)):
+            error += verdicts[index].squared_error
+            worst = (
+                index if verdicts[index].squared_error > verdicts[worst].squared_error else worst
+            )
+        if not error > abs(allowed):
+            return is_marked
+        verdicts[worst].is_exact, verdicts[worst].squared_error, is_marked = 1, 0.0, True

@@ -2,13 +2,13 @@
 
 import dataclasses
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from bilby_roq_pv2.compiler.jit import inline
 from bilby_roq_pv2.compiler.maths import Pair, cos_sin, product
+from bilby_roq_pv2.compiler.memory import Doubles, Record
 from bilby_roq_pv2.evaluation.layout import ABSENT
 
 SPEED_OF_LIGHT = 299792458.0  # m/s
@@ -19,11 +19,11 @@ SIDEREAL_RATE = 7.292115855e-5  # rad/s
 class Site:
     """Where a detector is and how it points."""
 
-    tensor: NDArray[np.float64]  # (3, 3)
-    vertex: NDArray[np.float64]  # metres from the Earth's centre
+    tensor: Doubles  # (3, 3)
+    vertex: Doubles  # metres from the Earth's centre
     antenna_time: float | None = None  # GPS time of the antenna pattern, if not the signal's
 
-    def record(self) -> tuple[Any, ...]:
+    def record(self) -> tuple[object, ...]:
         """A `SITE` record's fields."""
         time = math.nan if self.antenna_time is None else self.antenna_time
         return self.tensor[np.triu_indices(3)], self.vertex / SPEED_OF_LIGHT, time
@@ -35,19 +35,28 @@ class Frame:
 
     sidereal_time: float  # Greenwich mean, in radians, at the time grid's origin
     time_name: str = "geocent_time"
-    time_vertex: NDArray[np.float64] | None = None  # of the detector that the time refers to
-    rotation: NDArray[np.float64] | None = None  # from the frame of zenith and azimuth
+    time_vertex: Doubles | None = None  # of the detector that the time refers to
+    rotation: Doubles | None = None  # from the frame of zenith and azimuth
+    #: When bilby's sidereal time steps at a leap second, from the origin, and by how many radians.
+    leap: tuple[float, float] = (0.0, 0.0)
 
-    def record(self, origin: float) -> tuple[Any, ...]:
+    def record(self, origin: float) -> tuple[object, ...]:
         """A `FRAME` record's fields."""
         vertex = np.zeros(3) if self.time_vertex is None else self.time_vertex / SPEED_OF_LIGHT
         rotation = np.eye(3) if self.rotation is None else self.rotation
-        return origin, self.sidereal_time, vertex, rotation
+        return origin, self.sidereal_time, vertex, rotation, *self.leap
 
 
 SITE = np.dtype([("tensor", "f8", 6), ("vertex", "f8", 3), ("antenna_time", "f8")])
 FRAME = np.dtype(
-    [("origin", "f8"), ("sidereal_time", "f8"), ("vertex", "f8", 3), ("rotation", "f8", (3, 3))]
+    [
+        ("origin", "f8"),
+        ("sidereal_time", "f8"),
+        ("vertex", "f8", 3),
+        ("rotation", "f8", (3, 3)),
+        ("leap_time", "f8"),
+        ("leap", "f8"),
+    ]
 )
 
 
@@ -59,27 +68,34 @@ class Sky(NamedTuple):
 
 
 @inline
-def later(sky: Sky, seconds: float) -> Sky:
-    """The direction after the Earth has turned."""
-    return Sky(sky.declination, product(sky.longitude, cos_sin(-SIDEREAL_RATE * seconds)))
+def _earth_turn(frame: Record, start: float, end: float) -> float:
+    """In radians, between two times that are counted from the origin."""
+    leaps = int(end >= frame.leap_time) - int(start >= frame.leap_time)
+    return SIDEREAL_RATE * (end - start) + leaps * frame.leap
 
 
 @inline
-def delay(vertex: Any, sky: Sky) -> float:
+def later(frame: Record, sky: Sky, start: float, end: float) -> Sky:
+    """The direction after the Earth has turned."""
+    return Sky(sky.declination, product(sky.longitude, cos_sin(-_earth_turn(frame, start, end))))
+
+
+@inline
+def delay(vertex: Doubles, sky: Sky) -> float:
     """How much later than at the Earth's centre the signal arrives, for a vertex in seconds."""
     equatorial = vertex[0] * sky.longitude[0] + vertex[1] * sky.longitude[1]
     return -(sky.declination[0] * equatorial + sky.declination[1] * vertex[2])
 
 
 @inline
-def delay_drift(vertex: Any, sky: Sky) -> float:
+def delay_drift(vertex: Doubles, sky: Sky) -> float:
     """The rate of change of `delay`, for a source that is fixed among the stars."""
     across = vertex[1] * sky.longitude[0] - vertex[0] * sky.longitude[1]
     return SIDEREAL_RATE * sky.declination[0] * across
 
 
 @inline
-def antenna_pattern(tensor: Any, sky: Sky) -> Pair:
+def antenna_pattern(tensor: Doubles, sky: Sky) -> Pair:
     """F+ + i F× at ψ = 0: (east + i south)ᵀ D (east + i south)."""
     xx, xy, xz, yy, yz, zz = tensor[0], tensor[1], tensor[2], tensor[3], tensor[4], tensor[5]
     cos_dec, sin_dec = sky.declination
@@ -92,7 +108,7 @@ def antenna_pattern(tensor: Any, sky: Sky) -> Pair:
 
 
 @inline
-def _from_zenith(rotation: Any, zenith: float, azimuth: float) -> Sky:
+def _from_zenith(rotation: Doubles, zenith: float, azimuth: float) -> Sky:
     up, across = cos_sin(zenith)
     c, s = cos_sin(azimuth)
     x = across * (rotation[0, 0] * c + rotation[0, 1] * s) + rotation[0, 2] * up
@@ -103,7 +119,7 @@ def _from_zenith(rotation: Any, zenith: float, azimuth: float) -> Sky:
 
 
 @inline
-def read_sky(frame: Any, layout: Any, values: Any, at_origin: bool) -> tuple[Sky, float]:
+def read_sky(frame: Record, layout: Record, values: Doubles, at_origin: bool) -> tuple[Sky, float]:
     """The direction when the signal passes the Earth's centre, and that time less the origin.
 
     With ``at_origin``, the time parameter is taken to be the origin, whatever its value.
@@ -116,10 +132,11 @@ def read_sky(frame: Any, layout: Any, values: Any, at_origin: bool) -> tuple[Sky
     if layout.zenith != ABSENT:
         sky = _from_zenith(frame.rotation, values[layout.zenith], values[layout.azimuth])
     else:
-        sidereal_time = frame.sidereal_time + SIDEREAL_RATE * (time - frame.origin)
+        sidereal_time = frame.sidereal_time + _earth_turn(frame, 0.0, time - frame.origin)
         sky = Sky(cos_sin(values[layout.dec]), cos_sin(values[layout.ra] - sidereal_time))
     if not at_detector:
         return sky, time - frame.origin
     lead = delay(frame.vertex, sky)
     # bilby rounds the geocentric time to a GPS float, a quarter of a microsecond; so do we.
-    return later(sky, -lead), -lead if at_origin else (time - lead) - frame.origin
+    geocentric = -lead if at_origin else (time - lead) - frame.origin
+    return later(frame, sky, time - frame.origin, geocentric), geocentric

@@ -1,19 +1,24 @@
 """Which value is which parameter, for the parametrisations that compiled code converts itself.
 
-Where names overlap, the one that counts is the one that counts in bilby's
-``convert_to_lal_binary_black_hole_parameters``.
+Where names overlap, the one that counts is the one that counts in bilby's conversions for black
+holes and for neutron stars.
 """
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from bilby_roq_pv2.compiler.jit import inline
 from bilby_roq_pv2.compiler.maths import cos_sin
-from bilby_roq_pv2.waveform.phenom_pv2.frames import Source, Spin, tilted_spin
-from bilby_roq_pv2.waveform.phenom_pv2.spectrum import LARGEST_MASS_RATIO
+from bilby_roq_pv2.compiler.memory import Doubles, Record
+from bilby_roq_pv2.parameters import (
+    lambdas_of,
+    lambdas_of_equal_radii,
+    mass_ratio_of,
+    primary_per_chirp_mass,
+)
+from bilby_roq_pv2.waveform.signal import magnitude_of, set_tilted
 
 ABSENT = -1
 SKY_NAMES = ("ra", "dec", "zenith", "azimuth", "psi", "geocent_time")
@@ -22,7 +27,8 @@ _BINARY_NAMES = (
     *("phi_12", "phi_jl", "theta_jn", "cos_theta_jn", "phase", "delta_phase"),
     "luminosity_distance",
 )
-_NAMES = (*_BINARY_NAMES, *SKY_NAMES, "reference_time")
+TIDAL_NAMES = ("lambda_1", "lambda_2", "lambda_tilde", "delta_lambda_tilde")
+_NAMES = (*_BINARY_NAMES, *TIDAL_NAMES, *SKY_NAMES, "reference_time")
 _SPIN_NAMES = {
     "a": "a_{}",
     "tilt": "tilt_{}",
@@ -32,7 +38,7 @@ _SPIN_NAMES = {
 }
 _SPIN = np.dtype([(field, "i8") for field in _SPIN_NAMES])
 LAYOUT = np.dtype([*((name, "i8") for name in _NAMES), ("spin_1", _SPIN), ("spin_2", _SPIN)])
-#: Every name that compiled code may read a source parameter from.
+#: Every name that compiled code may read a source parameter from, beside `TIDAL_NAMES`.
 SOURCE_NAMES = frozenset(
     [*_BINARY_NAMES, *(name.format(body) for name in _SPIN_NAMES.values() for body in (1, 2))]
 )
@@ -66,7 +72,7 @@ def has_source(names: Sequence[str]) -> bool:
     )
 
 
-def make_layout(names: Sequence[str], time_name: str, detector_frame: bool) -> tuple[Any, ...]:
+def make_layout(names: Sequence[str], time_name: str, detector_frame: bool) -> tuple[object, ...]:
     """A `LAYOUT` record's fields. As in bilby, ra, dec and geocent_time are the second choice."""
     place = {name: index for index, name in enumerate(names)}
     if not (detector_frame and "zenith" in place and "azimuth" in place):
@@ -82,81 +88,90 @@ def make_layout(names: Sequence[str], time_name: str, detector_frame: bool) -> t
 
 
 @inline
-def _masses(layout: Any, values: Any) -> tuple[float, float]:
+def _masses(layout: Record, values: Doubles) -> tuple[float, float]:
     if layout.mass_2 != ABSENT:
         return values[layout.mass_1], values[layout.mass_2]
     if layout.mass_ratio != ABSENT:
         q = values[layout.mass_ratio]
     else:
-        excess = 1 / (2 * values[layout.symmetric_mass_ratio]) - 1
-        q = excess - math.sqrt(excess * excess - 1)
+        q = mass_ratio_of(values[layout.symmetric_mass_ratio])
     if layout.mass_1 != ABSENT:
         mass_1 = values[layout.mass_1]
     elif layout.total_mass != ABSENT:
         mass_1 = values[layout.total_mass] / (1 + q)
     else:
-        mass_1 = values[layout.chirp_mass] * ((1 + q) / (q * q * q)) ** 0.2
+        mass_1 = values[layout.chirp_mass] * primary_per_chirp_mass(q)
     return mass_1, q * mass_1
 
 
 @inline
-def _spin(layout: Any, values: Any) -> Spin:
+def _read_spin(layout: Record, values: Doubles, spin: Record) -> None:
+    magnitude = values[layout.a] if layout.a != ABSENT else 0.0
     if layout.chi != ABSENT and layout.in_plane != ABSENT:
-        return Spin(values[layout.chi], abs(values[layout.in_plane]))
-    if layout.a == ABSENT:
-        return Spin(values[layout.chi], 0.0)
-    magnitude = values[layout.a]
-    if magnitude < 0:
-        return Spin(math.nan, math.nan)
-    if layout.chi != ABSENT:
-        cosine = values[layout.chi] / magnitude if magnitude != 0 else 1.0
-    elif layout.cos_tilt != ABSENT:
-        cosine = values[layout.cos_tilt]
+        spin.along, spin.in_plane = values[layout.chi], abs(values[layout.in_plane])
+    elif layout.a == ABSENT:
+        spin.along, spin.in_plane = values[layout.chi], 0.0
+    elif magnitude < 0:
+        spin.along = math.nan
+    elif layout.chi == ABSENT and layout.cos_tilt == ABSENT:
+        set_tilted(spin, magnitude, values[layout.tilt])
     else:
-        return tilted_spin(magnitude, values[layout.tilt])
-    return Spin(magnitude * cosine, magnitude * math.sqrt((1 - cosine) * (1 + cosine)))
+        if layout.chi != ABSENT:
+            cosine = values[layout.chi] / magnitude if magnitude != 0 else 1.0
+        else:
+            cosine = values[layout.cos_tilt]
+        spin.along = magnitude * cosine
+        spin.in_plane = magnitude * math.sqrt((1 - cosine) * (1 + cosine))
 
 
 @inline
-def read_source(layout: Any, values: Any) -> Source:
-    """The source parameters."""
-    mass_1, mass_2 = _masses(layout, values)
+def _tides(layout: Record, values: Doubles, q: float) -> tuple[float, float]:
+    if layout.lambda_tilde != ABSENT:
+        tilde = values[layout.lambda_tilde]
+        if layout.delta_lambda_tilde == ABSENT:
+            return lambdas_of_equal_radii(q, tilde)
+        one, two = lambdas_of(q, tilde, values[layout.delta_lambda_tilde])
+        # A posterior's derived columns must give a black hole its zero back.
+        rounding = 1e-9 * (abs(one) + abs(two))
+        return one * (abs(one) > rounding), two * (abs(two) > rounding)
+    one = values[layout.lambda_1] if layout.lambda_1 != ABSENT else 0.0
+    return one, values[layout.lambda_2] if layout.lambda_2 != ABSENT else one / q**5
+
+
+@inline
+def read_source(layout: Record, values: Doubles, source: Record) -> None:
+    """Fill in a `SOURCE` record."""
+    source.mass_1, source.mass_2 = _masses(layout, values)
+    source.lambda_1, source.lambda_2 = _tides(layout, values, source.mass_2 / source.mass_1)
+    source.distance = values[layout.luminosity_distance]
+    _read_spin(layout.spin_1, values, source.spin_1)
+    _read_spin(layout.spin_2, values, source.spin_2)
+    source.phi_12 = values[layout.phi_12] if layout.phi_12 != ABSENT else 0.0
+    source.phi_jl = values[layout.phi_jl] if layout.phi_jl != ABSENT else 0.0
     if layout.cos_theta_jn != ABSENT:
         cosine = values[layout.cos_theta_jn]
-        theta_jn = (cosine, math.sqrt((1 - cosine) * (1 + cosine)))
+        source.cos_theta_jn, source.sin_theta_jn = cosine, math.sqrt((1 - cosine) * (1 + cosine))
     else:
-        theta_jn = cos_sin(values[layout.theta_jn])
+        source.cos_theta_jn, source.sin_theta_jn = cos_sin(values[layout.theta_jn])
     if layout.delta_phase != ABSENT:
-        phase = values[layout.delta_phase] - math.copysign(1.0, theta_jn[0]) * values[layout.psi]
+        turn = math.copysign(1.0, source.cos_theta_jn) * values[layout.psi]
+        source.phase = values[layout.delta_phase] - turn
     else:
-        phase = values[layout.phase]
-    return Source(
-        mass_1,
-        mass_2,
-        values[layout.luminosity_distance],
-        _spin(layout.spin_1, values),
-        _spin(layout.spin_2, values),
-        values[layout.phi_12] if layout.phi_12 != ABSENT else 0.0,
-        values[layout.phi_jl] if layout.phi_jl != ABSENT else 0.0,
-        theta_jn,
-        phase,
-    )
+        source.phase = values[layout.phase]
 
 
 @inline
-def spin_magnitude(spin: Spin) -> float:
-    """From its two components."""
-    return math.sqrt(spin.along * spin.along + spin.in_plane * spin.in_plane)
-
-
-@inline
-def is_physical(source: Source) -> bool:
-    """Whether the model has such a binary. NaN has none."""
+def is_physical(source: Record) -> bool:
+    """Whether there is such a binary. NaN has none."""
     return (
-        0 < source.mass_1 <= LARGEST_MASS_RATIO * source.mass_2
-        and source.mass_2 <= LARGEST_MASS_RATIO * source.mass_1 < math.inf
-        and 0 < source.distance < math.inf
-        and spin_magnitude(source.spin_1) <= 1 + 1e-14
-        and spin_magnitude(source.spin_2) <= 1 + 1e-14
-        and math.isfinite(source.phi_12 + source.phi_jl + source.theta_jn[1] + source.phase)
+        source.mass_1 > 0
+        and source.mass_2 > 0
+        and source.distance > 0
+        and source.lambda_1 >= 0
+        and source.lambda_2 >= 0
+        and magnitude_of(source.spin_1) <= 1 + 1e-14
+        and magnitude_of(source.spin_2) <= 1 + 1e-14
+        and math.isfinite(source.mass_1 + source.mass_2 + source.lambda_1 + source.lambda_2)
+        and math.isfinite(source.phi_12 + source.phi_jl + source.sin_theta_jn + source.phase)
+        and math.isfinite(source.distance)
     )

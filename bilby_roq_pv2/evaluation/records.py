@@ -2,15 +2,18 @@
 
 import numpy as np
 
+from bilby_roq_pv2.compiler.jit import inline
+from bilby_roq_pv2.compiler.memory import Record, Records, records
 from bilby_roq_pv2.domain import BOUNDS
 from bilby_roq_pv2.evaluation.calibration import SPLINE
 from bilby_roq_pv2.evaluation.geometry import FRAME, SITE
 from bilby_roq_pv2.evaluation.layout import LAYOUT
 from bilby_roq_pv2.marginalization.distance import MARGINS
 from bilby_roq_pv2.marginalization.time import TIMES
+from bilby_roq_pv2.waveform.signal import SIGNAL
 
-#: Blocks of frequencies whose waveform is held at once; it stays in the first-level cache.
-BLOCKS_AT_ONCE = 32
+#: The cheapest sums that a call may use: a basis, the multiband lattice, or the data's own bins.
+BASIS, LATTICE, BINS = range(3)
 
 #: A run of frequencies, and each detector's weights on it.
 RUN = np.dtype(
@@ -19,21 +22,29 @@ RUN = np.dtype(
         ("frequencies", "i8"),  # address of a frequency table
         ("linear", "i8"),  # address of each detector's address of linear weights, or 0
         ("quadratic", "i8"),  # likewise
+        ("curves", "i8"),  # likewise: (response curve, block, real or imaginary, lane)
     ]
 )
 PATCH = np.dtype([("bounds", BOUNDS), ("linear", RUN), ("quadratic", RUN)])
+#: See `multiband.Band`.
 BAND = np.dtype(
     [
         ("exact", RUN),
-        ("lattice", RUN),  # no blocks if the band is not compressed
-        ("low", "f8"),  # Hz, with the lattice's reach
-        ("high", "f8"),
-        ("step", "f8"),  # of the lattice, in Hz
+        ("samples", RUN),  # where the waveform is evaluated; no blocks if nothing is compressed
+        ("upsampling", "i8"),
+        ("lattice", "i8"),  # address: that many `RUN`s, each one step further into the cells
+        ("interpolator", "i8"),  # address: (step into a cell, tap), complex
+        ("stop_filter", "i8"),  # address: (tap), complex
+        ("cell_blocks", "i8"),
+        ("cell_noise", "i8"),  # address: the network's inverse noise between each two samples
+        ("low", "f8"),  # Hz: the first sample
         ("centre", "f8"),  # of the span of arrival times, in seconds
-        ("half_span", "f8"),
-        ("weight", "f8"),  # the root of the share of a chirp's SNR² in one lattice step
+        ("half_span", "f8"),  # of the lattice, which must hold the signal with its time shift
+        ("half_sample_span", "f8"),  # of the samples, which must hold it without
     ]
 )
+#: What one call decides and finds for a band. The error is a squared SNR, in `CONTEXT`'s unit.
+VERDICT = np.dtype([("is_exact", "i8"), ("squared_error", "f8")])
 #: What one call finds for one detector.
 RESPONSE = np.dtype(
     [
@@ -45,7 +56,17 @@ RESPONSE = np.dtype(
         ("drift", "f8"),  # d(arrival)/d(time parameter) − 1
     ]
 )
-DETECTOR = np.dtype([("site", SITE), ("spline", SPLINE), ("unit", "f8"), ("found", RESPONSE)])
+DETECTOR = np.dtype(
+    [
+        ("site", SITE),
+        ("spline", SPLINE),
+        ("curve_count", "i8"),
+        ("curve_place", "i8"),  # of a response curve's index among the values, or absent
+        ("curve", "i8"),  # the one in force, or −1
+        ("unit", "f8"),
+        ("found", RESPONSE),
+    ]
+)
 #: What one call finds overall.
 OUTCOME = np.dtype(
     [
@@ -67,16 +88,19 @@ SPREAD = np.dtype(
 )
 CONTEXT = np.dtype(
     [
+        ("signal", SIGNAL),  # first, so that the context's address is also the signal's
+        ("address", "i8"),
         ("layout", LAYOUT),
         ("frame", FRAME),
         ("margins", MARGINS),
         ("times", TIMES),
         ("spread", SPREAD),
         ("values", "i8"),  # how many
-        ("reference_root", "f8"),  # of the reference frequency
-        ("log_reference_root", "f8"),
-        ("lowest_frequency", "f8"),
-        ("highest_frequency", "f8"),
+        ("route", "i8"),  # `BASIS`, `LATTICE` or `BINS`
+        ("loudest", "f8"),  # a lnL above this is beyond the basis's certificate
+        ("last_bin_spacing", "f8"),  # Hz, if LAL zeroes the last bin of the waveform; else 0
+        ("highest_frequency", "f8"),  # of the data
+        ("unit", "f8"),  # the strain in whose units the cells' noise is
         ("rate", "f8"),  # of the time grid
         ("half_rows", "i8"),
         ("detector_count", "i8"),
@@ -85,13 +109,25 @@ CONTEXT = np.dtype(
         ("patches", "i8"),  # address
         ("band_count", "i8"),
         ("bands", "i8"),  # address
+        ("taps", "i8"),  # in each of their filters
+        ("verdicts", "i8"),  # address: workspace
         ("edges", "i8"),  # address: a frequency table of the bands' edges
         ("edge_times", "i8"),  # address: workspace
-        ("polarisations", "i8"),  # address: workspace (block, h+ or h×, real or imaginary, lane)
+        ("planes", "i8"),  # address: workspace for the polarisations
+        ("upsampled", "i8"),  # address: likewise
         ("strain", "i8"),  # address: workspace (block, real or imaginary, lane)
+        ("curve_count", "i8"),  # 0 unless response curves are marginalised
+        ("curve_sums", "i8"),  # address, or 0: workspace (detector, curve, (d|h) and (h|h))
+        ("curve_levels", "i8"),  # address: workspace (each detector and then all, curve)
         ("counts", "i8"),  # address
         ("details", "i8"),  # whether to find each detector's own lnL
-        ("uniform", "f8"),  # the random number for a time draw; negative for none
+        ("uniform", "f8"),  # the random number for a draw of time and curve; negative for none
         ("outcome", OUTCOME),
     ]
 )
+
+
+@inline
+def detectors_of(context: Record) -> Records:
+    """The `DETECTOR` records."""
+    return records(context.detectors, context.detector_count, DETECTOR)

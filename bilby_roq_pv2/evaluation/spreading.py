@@ -5,68 +5,88 @@ and calling out for one would take the GIL, so there is a small one here.
 """
 
 import math
-from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike, NDArray
 
 from bilby_roq_pv2.compiler.jit import inline, routine
-from bilby_roq_pv2.compiler.lanes import LANES, lane, load, single, store, where
+from bilby_roq_pv2.compiler.lanes import (
+    LANES,
+    Real,
+    by_precision,
+    lane,
+    like,
+    load,
+    store,
+    where,
+)
 from bilby_roq_pv2.compiler.maths import phasor
-from bilby_roq_pv2.compiler.memory import Arena, doubles, singles
+from bilby_roq_pv2.compiler.memory import Address, Arena, Doubles, Record, doubles, records
 from bilby_roq_pv2.marginalization.time import series_of
 from bilby_roq_pv2.waveform.frequencies import load_block
 from bilby_roq_pv2.weights.time_grid import SPREAD_WIDTH, TimeGrid, spreading_kernel
 
-_OFFSETS = 512  # the kernel is tabulated at this many offsets between grid points
+# The kernel is tabulated at this many offsets between grid points, in single and double precision.
+_OFFSETS = (512, 4096)
+Floats = NDArray[np.floating]
 _BEFORE = SPREAD_WIDTH // 2 - 1  # grid points reached below the one under a term
 
 
-def spread_record(grid: TimeGrid, detectors: int, arena: Arena) -> tuple[Any, ...]:
+def spread_record(
+    grid: TimeGrid, detectors: int, dtype: DTypeLike, arena: Arena
+) -> tuple[int, ...]:
     """A `SPREAD` record's fields."""
-    size = grid.fft_size
-    offsets = np.arange(LANES) - _BEFORE - np.arange(_OFFSETS + 1)[:, None] / _OFFSETS
+    size, count = grid.fft_size, _OFFSETS[np.dtype(dtype) == np.float64]
+    offsets = np.arange(LANES) - _BEFORE - np.arange(count + 1)[:, None] / count
     angles = -2 * np.pi * np.arange(size // 2) / size
     return (
         size,
-        arena.address(np.zeros((detectors, 2, size + LANES), np.float32)),
-        arena.address(spreading_kernel(offsets), np.float32),
-        arena.address(np.stack([np.cos(angles), np.sin(angles)], axis=1), np.float32),
+        arena.address(np.zeros((detectors, 2, size + LANES), dtype)),
+        arena.address(spreading_kernel(offsets), dtype),
+        arena.address(np.stack([np.cos(angles), np.sin(angles)], axis=1), dtype),
         arena.address(grid.unspread),
     )
 
 
 @inline
-def _spectrum(spread: Any, detector: int) -> tuple[Any, Any]:
-    length = spread.size + LANES
-    start = spread.spectrum + 8 * detector * length
-    return singles(start, length), singles(start + 4 * length, length)
+def _numbers(address: Address, precision: Real) -> Floats:
+    return records(address, 0, by_precision(precision, np.float32, np.float64))
+
+
+@inline
+def _spectrum(spread: Record, detector: int, precision: Real) -> tuple[Floats, Floats]:
+    size = by_precision(precision, 4, 8) * (spread.size + LANES)
+    start = spread.spectrum + 2 * detector * size
+    return _numbers(start, precision), _numbers(start + size, precision)
 
 
 @routine
-def spread_terms(context: Any, detector: int, table: Any, terms: Any, count: int) -> None:
-    """Add blocks of complex terms to a detector's spectrum."""
-    spread = context.spread
-    real, imag = _spectrum(spread, detector)
-    kernel = singles(spread.kernel, 0)
+def spread_terms(
+    context: Record, detector: int, table: Doubles, count: int, precision: Real
+) -> None:
+    """Add the blocks of complex terms in the workspace to a detector's spectrum."""
+    spread, offsets = context.spread, by_precision(precision, _OFFSETS[0], _OFFSETS[1])
+    real, imag = _spectrum(spread, detector, precision)
+    kernel, terms = _numbers(spread.kernel, precision), _numbers(context.strain, precision)
     for block in range(count):
         ratio = load_block(table, block).frequency / context.rate
-        half_turns = single(where(ratio < 0.5, ratio, 0.5)) * 0.5
+        half_turns = like(where(ratio < 0.5, ratio, 0.5), precision) * 0.5
         response = phasor(half_turns)[1] / (half_turns * (2 * math.pi))
         prefilter = 1 / (response * response * response * response)
         term_real = load(terms, 2 * LANES * block) * prefilter
         term_imag = load(terms, 2 * LANES * block + LANES) * prefilter
         for index in range(LANES):
-            place = int(lane(ratio, index) * spread.size * _OFFSETS)
-            between = lane(ratio, index) * spread.size * _OFFSETS - place
-            at = (place & (_OFFSETS - 1)) * LANES
+            cell = int(lane(ratio, index) * spread.size)
+            place = (lane(ratio, index) * spread.size - cell) * offsets
+            at, between = int(place) * LANES, place - int(place)
             shape = load(kernel, at) + between * (load(kernel, at + LANES) - load(kernel, at))
-            start = (place // _OFFSETS - _BEFORE) & (spread.size - 1)
+            start = (cell - _BEFORE) & (spread.size - 1)
             store(real, start, load(real, start) + shape * lane(term_real, index))
             store(imag, start, load(imag, start) + shape * lane(term_imag, index))
 
 
 @inline
-def _fft(real: Any, imag: Any, size: int, twiddles: Any) -> None:
+def _fft(real: Floats, imag: Floats, size: int, twiddles: Floats) -> None:
     """Radix 2, decimated in frequency: the result is in bit-reversed order."""
     half = size // 2
     while half:
@@ -86,13 +106,13 @@ def _fft(real: Any, imag: Any, size: int, twiddles: Any) -> None:
 
 
 @routine
-def finish_series(context: Any, detector: int) -> None:
+def finish_series(context: Record, detector: int, precision: Real) -> None:
     """Turn a detector's spectrum into its series, and clear it for the next call."""
     size, series = context.spread.size, series_of(context.times, detector)
-    real, imag = _spectrum(context.spread, detector)
+    real, imag = _spectrum(context.spread, detector, precision)
     store(real, 0, load(real, 0) + load(real, size))
     store(imag, 0, load(imag, 0) + load(imag, size))
-    _fft(real, imag, size, singles(context.spread.twiddles, size))
+    _fft(real, imag, size, _numbers(context.spread.twiddles, precision))
     unspread = doubles(context.spread.unspread, len(series))
     reversed_index = 0
     for index in range(size):
@@ -104,5 +124,5 @@ def finish_series(context: Any, detector: int) -> None:
             reversed_index, bit = reversed_index ^ bit, bit >> 1
         reversed_index |= bit
     for start in range(0, size + LANES, LANES):
-        store(real, start, single(0.0))
-        store(imag, start, single(0.0))
+        store(real, start, like(0.0, precision))
+        store(imag, start, like(0.0, precision))

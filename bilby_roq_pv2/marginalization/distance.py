@@ -20,29 +20,35 @@ from bilby_roq_pv2.compiler.jit import inline, kernel, routine
 from bilby_roq_pv2.compiler.lanes import (
     LANES,
     Real,
-    double,
     gather,
+    largest,
     load,
     nearest_integer,
     polynomial,
-    single,
     sqrt,
     store,
     total,
     where,
 )
 from bilby_roq_pv2.compiler.maths import exponential, fit
-from bilby_roq_pv2.compiler.memory import Arena, doubles
+from bilby_roq_pv2.compiler.memory import Arena, Complexes, Doubles, Record, Records, doubles
+from bilby_roq_pv2.tolerance import tolerance
 
 TABLE_SIZE = 8193
 _DEPTH = 16.0  # the central panel ends where the likelihood has fallen by exp(−depth)
+#: Stands for ln 0 in a table that is interpolated.
+NOTHING = -1e9
 _NEGLIGIBLE = 1e-4
-_ACCURACY = 2e-3  # in lnL
+_SHARE_OF_TOLERANCE = 0.2
 _MOST_PIECES = 256
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(LANES)
 _NODES, _WEIGHTS = (_NODES + 1) / 2, _WEIGHTS / 2
 _EVEN = (np.arange(LANES) + 0.5) / LANES
 _KNEE = 3.0
+_TRIAL_SNRS = (0, 3, 5, 6, 7, 9, 14, 30, 100)
+
+#: A number as a logarithm and a factor.
+Scaled = tuple[float, float]
 
 MARGINS = np.dtype(
     [
@@ -52,13 +58,13 @@ MARGINS = np.dtype(
         ("farthest", "f8"),
         ("first_root", "f8"),  # of the nearest distance
         ("per_step", "f8"),  # of the table, in the root of distance
-        ("density", "i8"),  # address
+        ("log_density", "i8"),  # address
         ("cumulative", "i8"),  # address
     ]
 )
 
 
-def _bessel_shape(u: Any) -> Any:
+def _bessel_shape(u: Doubles) -> Doubles:
     y = np.asarray(_KNEE * (1 + u) / (1 - u), dtype=float)
     return i0e(y) * np.sqrt(y + _KNEE)
 
@@ -70,14 +76,19 @@ _BESSEL = fit(_bessel_shape, -1, 1, 15)
 class DistancePrior:
     """A density at `table_distances`."""
 
-    distances: NDArray[np.float64]
-    density: NDArray[np.float64]
+    distances: Doubles
+    density: Doubles
 
 
-def table_distances(nearest: float, farthest: float) -> NDArray[np.float64]:
+def table_distances(nearest: float, farthest: float) -> Doubles:
     """In Mpc. Even steps in the root resolve a power law at its near end too."""
     roots = np.linspace(math.sqrt(nearest), math.sqrt(farthest), TABLE_SIZE)
     return np.concatenate([[nearest], roots[1:-1] ** 2, [farthest]])
+
+
+def log_table(density: Doubles) -> Doubles:
+    """In logarithms, since a narrow prior's far tail can meet the likelihood's."""
+    return np.log(density, out=np.full(len(density), NOTHING), where=density > 0)
 
 
 def make_margins(phase: bool, prior: DistancePrior | None, arena: Arena) -> NDArray[Any]:
@@ -87,18 +98,18 @@ def make_margins(phase: bool, prior: DistancePrior | None, arena: Arena) -> NDAr
     if prior is None:
         return margins
     mass = cumulative_trapezoid(prior.density, prior.distances, initial=0)
-    tables = (arena.address(np.append(row, row[-1]) / mass[-1]) for row in (prior.density, mass))
+    rows = (log_table(prior.density / mass[-1]), mass / mass[-1])
+    tables = (arena.address(np.append(row, row[-1])) for row in rows)
     ends = prior.distances[[0, -1]]
     first, last = np.sqrt(ends)
     margins[0] = (phase, 2 * _MOST_PIECES, *ends, first, (TABLE_SIZE - 1) / (last - first), *tables)
     middle = prior.distances[np.searchsorted(mass, mass[-1] / 2)]
-    z, snr = (
-        grid.ravel() for grid in np.meshgrid([0, 3, 5, 6, 7, 9, 14, 30], np.geomspace(0.1, 100, 13))
-    )
+    z, snr = (grid.ravel() for grid in np.meshgrid(_TRIAL_SNRS, np.geomspace(0.1, 178, 14)))
     cases = ((z * snr).astype(complex), snr**2, np.full(len(z), middle))
     reference = marginalise_each(margins, *cases)
     margins["pieces"] = 1
-    while np.abs(marginalise_each(margins, *cases) - reference).max() > _ACCURACY:
+    allowed = _SHARE_OF_TOLERANCE * tolerance(reference, z**2 / 2)
+    while np.any(np.abs(marginalise_each(margins, *cases) - reference) > allowed):
         if margins["pieces"][0] == _MOST_PIECES:
             raise ValueError(
                 "The luminosity_distance prior is too rough to marginalise over. Smooth it, or "
@@ -116,43 +127,52 @@ def scaled_bessel(y: Real) -> Real:
 
 
 @inline
-def _table_place(margins: Any, distance: Real) -> Real:
+def _table_place(margins: Record, distance: Real) -> Real:
     place = (sqrt(distance) - margins.first_root) * margins.per_step
     return where(place > 0, where(place < TABLE_SIZE - 1, place, TABLE_SIZE - 1), 0)
 
 
 @inline
-def _integrand(margins: Any, z: float, sigma: float, peak: float, x: Real) -> Real:
-    """Prior times likelihood for each ln x, over the Gaussian's value at ``peak``."""
+def _integrand(margins: Record, z: float, sigma: float, peak: float, x: Real) -> tuple[Real, Real]:
+    """Prior × likelihood for each ln x, over the Gaussian at ``peak``: an exponent and a factor."""
     distance = sigma / x
     place = _table_place(margins, distance)
     below = nearest_integer(place - 0.5)
-    table = doubles(margins.density, TABLE_SIZE + 1)
+    table = doubles(margins.log_density, TABLE_SIZE + 1)
     lower = gather(table, below)
-    density = lower + (gather(table[1:], below) - lower) * (place - below)
-    likelihood = exponential(single((x - peak) * (z - (x + peak) * 0.5)))
-    if margins.phase:
-        likelihood *= scaled_bessel(single(x) * z)
-    return density * distance * double(likelihood)
+    exponent = lower + (gather(table[1:], below) - lower) * (place - below)
+    exponent += (x - peak) * (z - (x + peak) * 0.5)
+    return exponent, distance * scaled_bessel(x * z) if margins.phase else distance
 
 
 @routine
-def _panel(
-    margins: Any, z: float, sigma: float, peak: float, low: float, high: float, central: bool
-) -> float:
-    """The integral over low < x < high."""
+def _add_panel(
+    margins: Record,
+    z: float,
+    sigma: float,
+    peak: float,
+    panel: tuple[float, float, bool],
+    so_far: Scaled,
+) -> Scaled:
+    """Add the integral over a panel: its ends in x, and whether it is the central one."""
+    (low, high, central), (level, mass) = panel, so_far
     width = (high - low if central else math.log(high / low)) / margins.pieces
-    result = 0.0
     for piece in range(margins.pieces):
         offset = (load(_NODES, 0) + piece) * width
         x = low + offset if central else low * exponential(offset)
         weights = load(_WEIGHTS, 0) / x if central else load(_WEIGHTS, 0)
-        result += total(weights * _integrand(margins, z, sigma, peak, x))
-    return result * width
+        exponent, factor = _integrand(margins, z, sigma, peak, x)
+        top = largest(exponent)
+        if top > level + _DEPTH:
+            if mass > 0:
+                mass *= math.exp(level - top)
+            level = top
+        mass += total(weights * factor * exponential(exponent - level)) * width
+    return level, mass
 
 
 @inline
-def _panel_edges(margins: Any, z: float, sigma: float) -> tuple[float, tuple[float, ...]]:
+def _panel_edges(margins: Record, z: float, sigma: float) -> tuple[float, tuple[float, ...]]:
     """The likeliest x in the prior's range, and the edges of the three panels."""
     lowest = sigma / margins.farthest
     highest = sigma / max(margins.nearest, 1e-9 * margins.farthest)
@@ -165,22 +185,22 @@ def _panel_edges(margins: Any, z: float, sigma: float) -> tuple[float, tuple[flo
 
 
 @inline
-def _over_distance(margins: Any, z: float, sigma: float) -> float:
+def _over_distance(margins: Record, z: float, sigma: float) -> float:
     """ln ∫ prior × likelihood, where ``sigma`` is the optimal SNR at 1 Mpc."""
     peak, (lowest, low, high, highest) = _panel_edges(margins, z, sigma)
-    result = _panel(margins, z, sigma, peak, low, high, True)
+    level, mass = _add_panel(margins, z, sigma, peak, (low, high, True), (-math.inf, 0.0))
     if lowest < low:
-        result += _panel(margins, z, sigma, peak, lowest, low, False)
+        level, mass = _add_panel(margins, z, sigma, peak, (lowest, low, False), (level, mass))
     if high < highest:
         place = int(_table_place(margins, sigma / high)) + 1
         nearer = doubles(margins.cumulative, TABLE_SIZE + 1)[place]
-        if nearer * math.exp(-_DEPTH) > _NEGLIGIBLE * result:
-            result += _panel(margins, z, sigma, peak, high, highest, False)
-    return peak * (z - peak / 2) + math.log(max(result, 1e-300))
+        if nearer > _NEGLIGIBLE * mass * math.exp(level + _DEPTH):
+            level, mass = _add_panel(margins, z, sigma, peak, (high, highest, False), (level, mass))
+    return peak * (z - peak / 2) + level + math.log(max(mass, 1e-300))
 
 
 @inline
-def overlap_of(margins: Any, d_inner_h: complex) -> float:
+def overlap_of(margins: Record, d_inner_h: complex) -> float:
     """The part of (d|h) that the likelihood depends on."""
     if margins.phase:
         return math.sqrt(d_inner_h.real**2 + d_inner_h.imag**2)
@@ -188,7 +208,7 @@ def overlap_of(margins: Any, d_inner_h: complex) -> float:
 
 
 @routine
-def marginalise(margins: Any, overlap: float, h_inner_h: float, distance: float) -> float:
+def marginalise(margins: Record, overlap: float, h_inner_h: float, distance: float) -> float:
     """The log likelihood ratio, from the inner products of a signal at ``distance``."""
     if not (math.isfinite(overlap) and math.isfinite(h_inner_h)):
         return math.nan
@@ -201,7 +221,9 @@ def marginalise(margins: Any, overlap: float, h_inner_h: float, distance: float)
 
 
 @kernel
-def marginalise_each(margins: Any, d_inner_h: Any, h_inner_h: Any, distance: Any) -> Any:
+def marginalise_each(
+    margins: Records, d_inner_h: Complexes, h_inner_h: Doubles, distance: Doubles
+) -> Doubles:
     """`marginalise` for arrays."""
     result = np.empty(len(distance))
     for row in range(len(distance)):
@@ -212,8 +234,8 @@ def marginalise_each(margins: Any, d_inner_h: Any, h_inner_h: Any, distance: Any
 
 @kernel
 def draw_distances(
-    margins: Any, d_inner_h: Any, h_inner_h: Any, distance: Any, uniform: Any
-) -> Any:
+    margins: Records, d_inner_h: Complexes, h_inner_h: Doubles, distance: Doubles, uniform: Doubles
+) -> Doubles:
     """Distances from their posterior, by inverting its distribution at ``uniform``."""
     pieces = 16 * margins[0].pieces
     cells = pieces * LANES
@@ -222,11 +244,13 @@ def draw_distances(
         snr = math.sqrt(max(h_inner_h[row], 1e-30))
         z, sigma = overlap_of(margins[0], d_inner_h[row]) / snr, snr * distance[row]
         peak, edges = _panel_edges(margins[0], z, sigma)
+        level = marginalise(margins[0], z * snr, snr**2, distance[row]) - peak * (z - peak / 2)
         for panel in range(3):
             width = math.log(edges[panel + 1] / edges[panel]) / pieces
             for piece in range(pieces):
                 x = edges[panel] * exponential((load(_EVEN, 0) + piece) * width)
-                mass = _integrand(margins[0], z, sigma, peak, x) * width
+                exponent, factor = _integrand(margins[0], z, sigma, peak, x)
+                mass = factor * exponential(exponent - level) * width
                 store(masses, panel * cells + piece * LANES, mass)
         panel, within = divmod(pick(masses, uniform[row]) / cells, 1)
         low, high = edges[int(panel)], edges[int(panel) + 1]
@@ -235,7 +259,7 @@ def draw_distances(
 
 
 @routine
-def pick(masses: Any, uniform: float) -> float:
+def pick(masses: Doubles, uniform: float) -> float:
     """A cell drawn in proportion to its mass, plus a uniform offset within it."""
     remaining = 0.0
     for mass in masses:

@@ -1,23 +1,25 @@
 """Marginalisation over the time parameter, from each detector's (d|h) as a spline in time.
 
 The prior's range is cut into cells a few time steps wide. A cell that matters is divided until
-lnL changes little across each part, so the integral has converged at any SNR and needs no jitter.
+prior × likelihood changes little across each part, so the integral has converged at any SNR
+and needs no jitter.
 """
 
 import dataclasses
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from bilby_roq_pv2.compiler.jit import inline, kernel, routine
-from bilby_roq_pv2.compiler.memory import Arena, doubles, records
-from bilby_roq_pv2.marginalization.distance import marginalise, overlap_of, pick
+from bilby_roq_pv2.compiler.jit import inline, routine
+from bilby_roq_pv2.compiler.memory import Arena, Complexes, Doubles, Record, doubles, records
+from bilby_roq_pv2.marginalization.distance import NOTHING, log_table, marginalise, overlap_of, pick
 from bilby_roq_pv2.weights.time_grid import TimeGrid, spline_weights
 
 #: Time steps in a cell. A step is at most a thirtieth of a period where the SNR is.
 STEPS_IN_A_CELL = 3
+#: Steps of the prior's table in a cell.
+PRIOR_STEPS = 16
 _DEPTH = 14.0  # cells whose mass is this far below the best, in lnL, are left out
 _MOST_PARTS = 256
 _DRAW_PARTS = 64
@@ -31,8 +33,7 @@ TIMES = np.dtype(
         ("cells", "i8"),  # 0 if time is not marginalised
         ("start", "f8"),  # seconds from the time grid's origin
         ("width", "f8"),  # of a cell
-        ("density", "i8"),  # address: the prior at the cells' edges
-        ("log_densest", "f8"),
+        ("log_density", "i8"),  # address: of the prior
         ("rate", "f8"),  # of the time grid
         ("rows", "i8"),
         ("series", "i8"),  # address: (detector, row) spline coefficients of (d|h)
@@ -44,57 +45,51 @@ TIMES = np.dtype(
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class TimePrior:
-    """A density on even steps from ``start`` to ``end``, in seconds from the grid's origin."""
+    """A density on `PRIOR_STEPS` a cell. Its ends are in seconds from the grid's origin."""
 
     start: float
     end: float
-    density: NDArray[np.float64]
+    density: Doubles
 
 
 class Given(NamedTuple):
     """What lnL at a time depends on, beside the series."""
 
-    margins: Any
+    margins: Record
     detectors: tuple[int, int]  # the first, and one past the last
     norm: float  # their (h|h)
     distance: float
 
 
-class TimeWorkspace:
-    """A `TIMES` record, and the arrays that whoever computes (d|h) fills in."""
-
-    def __init__(self, prior: TimePrior | None, grid: TimeGrid, detectors: int) -> None:
-        self.record = np.zeros(1, TIMES)
-        self._arena = Arena()
-        if prior is None:
-            return
-        self.series = np.zeros((detectors, grid.rows), complex)
-        self.lags = np.zeros((detectors, 2))
-        cells = len(prior.density) - 1
-        width = (prior.end - prior.start) / cells
-        mass = (prior.density[1:] + prior.density[:-1]).sum() * width / 2
-        self.record[0] = (
-            cells,
-            prior.start,
-            width,
-            self._arena.address(prior.density / mass),
-            math.log(prior.density.max() / mass),
-            grid.rate,
-            grid.rows,
-            self.series.ctypes.data,
-            self.lags.ctypes.data,
-            self._arena.address(np.zeros(2 * cells + _TABLE_SIZE + _DRAW_PARTS)),
-        )
+def times_record(
+    prior: TimePrior, grid: TimeGrid, detectors: int, arena: Arena
+) -> tuple[float, ...]:
+    """A `TIMES` record's fields. Whoever computes (d|h) fills in its series and lags."""
+    cells = (len(prior.density) - 1) // PRIOR_STEPS
+    width = (prior.end - prior.start) / cells
+    return (
+        cells,
+        prior.start,
+        width,
+        arena.address(
+            log_table(prior.density / np.trapezoid(prior.density, dx=width / PRIOR_STEPS))
+        ),
+        grid.rate,
+        grid.rows,
+        arena.address(np.zeros((detectors, grid.rows), complex)),
+        arena.address(np.zeros((detectors, 2))),
+        arena.address(np.zeros(2 * cells + _TABLE_SIZE + _DRAW_PARTS)),
+    )
 
 
 @inline
-def series_of(times: Any, detector: int) -> Any:
+def series_of(times: Record, detector: int) -> Complexes:
     """One detector's spline coefficients."""
     return records(times.series + 16 * detector * times.rows, times.rows, np.complex128)
 
 
 @inline
-def _d_inner_h(times: Any, detectors: tuple[int, int], cell: float) -> complex:
+def _d_inner_h(times: Record, detectors: tuple[int, int], cell: float) -> complex:
     """At a place counted in cells."""
     time = times.start + cell * times.width
     lags = doubles(times.lags, 2 * detectors[1])
@@ -112,7 +107,9 @@ def _d_inner_h(times: Any, detectors: tuple[int, int], cell: float) -> complex:
 
 
 @inline
-def _interpolated(margins: Any, table: Any, overlap: float, norm: float, distance: float) -> float:
+def _interpolated(
+    margins: Record, table: Doubles, overlap: float, norm: float, distance: float
+) -> float:
     step = _SNR_STEP * math.sqrt(norm)
     place = overlap / step + _TABLE_SIZE // 2
     if not 1 <= place < _TABLE_SIZE - 2:
@@ -131,64 +128,63 @@ def _interpolated(margins: Any, table: Any, overlap: float, norm: float, distanc
 
 
 @routine
-def _log_likelihood(times: Any, given: Given, cell: float) -> float:
+def _log_posterior(times: Record, given: Given, cell: float) -> float:
+    """ln of prior × likelihood, at a place counted in cells."""
     margins, norm, distance = given.margins, given.norm, given.distance
+    logs, step = doubles(times.log_density, 0), int(cell * PRIOR_STEPS)
+    log_prior = logs[step] + (logs[step + 1] - logs[step]) * (cell * PRIOR_STEPS - step)
     overlap = overlap_of(margins, _d_inner_h(times, given.detectors, cell))
     if margins.pieces and norm > 0:
         table = doubles(times.workspace + 16 * times.cells, _TABLE_SIZE)
-        return _interpolated(margins, table, overlap, norm, distance)
-    return marginalise(margins, overlap, norm, distance)
+        return log_prior + _interpolated(margins, table, overlap, norm, distance)
+    return log_prior + marginalise(margins, overlap, norm, distance)
 
 
 @inline
-def _prior(times: Any, cell: int, offset: float) -> float:
-    density = doubles(times.density, times.cells + 1)
-    return density[cell] + (density[cell + 1] - density[cell]) * offset
-
-
-@inline
-def _shape(levels: Any, cell: int) -> tuple[float, float]:
-    """Bounds on the first and second differences of lnL around a cell."""
+def _shape(levels: Doubles, cell: int) -> tuple[float, float]:
+    """Bounds on the first and second differences of the levels around a cell."""
     middle = min(max(cell, 1), len(levels) - 2)
     rise, next_rise = levels[middle] - levels[middle - 1], levels[middle + 1] - levels[middle]
     return max(abs(rise), abs(next_rise)), abs(next_rise - rise)
 
 
 @inline
-def _cell_log_mass(times: Any, given: Given, levels: Any, cell: int, floor: float) -> float:
+def _cell_log_mass(times: Record, given: Given, levels: Doubles, cell: int, floor: float) -> float:
     """ln of the mean of prior × likelihood over a cell; −∞ if that is surely below ``floor``."""
     slope, bend = _shape(levels, cell)
     bound = levels[cell] + slope / 2 + bend / 4
-    if bound + times.log_densest < floor:
+    # Beside a gap in the prior, a cell can hold far more than its middle shows.
+    if slope > -NOTHING / 2:
+        bound = max(levels[max(cell - 1, 0)], levels[cell], levels[min(cell + 1, len(levels) - 1)])
+    if bound < floor:
         return -math.inf
     parts = min(int(max(2 * slope, 4 * math.sqrt(bend))) + 1, _MOST_PARTS)
     if parts == 1:
-        return levels[cell] + math.log(_prior(times, cell, 0.5))
+        return levels[cell]
     level, mass = levels[cell], 0.0
     for part in range(parts):
-        offset = (part + 0.5) / parts
-        value = _log_likelihood(times, given, cell + offset)
+        value = _log_posterior(times, given, cell + (part + 0.5) / parts)
         if value > level:
             level, mass = value, mass * math.exp(level - value)
-        mass += _prior(times, cell, offset) * math.exp(value - level)
+        mass += math.exp(value - level)
     return level + math.log(mass / parts)
 
 
 @inline
-def _draw_time(times: Any, given: Given, masses: Any, level: float, uniform: float) -> float:
+def _draw_time(times: Record, given: Given, masses: Doubles, level: float, uniform: float) -> float:
     cell, within = divmod(pick(masses, uniform), 1)
     fine = doubles(times.workspace + 8 * (2 * times.cells + _TABLE_SIZE), _DRAW_PARTS)
     for part in range(_DRAW_PARTS):
         offset = (part + 0.5) / _DRAW_PARTS
-        value = _log_likelihood(times, given, cell + offset)
-        fine[part] = _prior(times, int(cell), offset) * math.exp(value - level)
+        value = _log_posterior(times, given, cell + offset)
+        fine[part] = math.exp(value - level)
     return times.start + (cell + pick(fine, within) / _DRAW_PARTS) * times.width
 
 
 @routine
 def over_time(
-    times: Any,
-    margins: Any,
+    times: Record,
+    margins: Record,
     detectors: tuple[int, int],
     norm: float,
     distance: float,
@@ -205,7 +201,7 @@ def over_time(
         workspace[index] = math.nan
     best = 0
     for cell in range(cells):
-        levels[cell] = _log_likelihood(times, given, cell + 0.5)
+        levels[cell] = _log_posterior(times, given, cell + 0.5)
         if math.isnan(levels[cell]):
             return math.nan, math.nan
         best = cell if levels[cell] > levels[best] else best
@@ -219,16 +215,3 @@ def over_time(
         mass += masses[cell]
     drawn = _draw_time(times, given, masses, largest, uniform) if uniform >= 0 else math.nan
     return largest + math.log(mass * times.width), drawn
-
-
-@kernel
-def marginalise_time(
-    times: Any,
-    margins: Any,
-    detectors: tuple[int, int],
-    norm: float,
-    distance: float,
-    uniform: float,
-) -> tuple[float, float]:
-    """`over_time`, from Python."""
-    return over_time(times[0], margins[0], detectors, norm, distance, uniform)

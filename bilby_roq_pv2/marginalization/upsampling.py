@@ -1,11 +1,10 @@
 """(d|h) at every row of the time grid, from only every few rows of weights.
 
 With time marginalised, reading the weights is most of a call. But the series holds only frequencies
+from bilby_roq_pv2.compiler.memory import Complexes, Doubles, Record, Records
 from 0 to where the signal or the band ends, far below the grid's rate, so a band-pass interpolator
 gives the rows between.
 """
-
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -51,7 +50,7 @@ def next_known_row(row: int, rows: int, stride: int) -> int:
 
 
 @routine
-def fill_between(series: Any, stride: int) -> None:
+def fill_between(series: Complexes, stride: int) -> None:
     """Interpolate the rows that `next_known_row` skips."""
     first, end = _interior(len(series), stride)
     for row in range(first, end if stride > 1 else first, stride):

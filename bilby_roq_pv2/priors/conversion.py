@@ -9,6 +9,8 @@ import bilby
 import numpy as np
 from numpy.typing import NDArray
 
+#: bilby's priors, or fixed values, by name.
+Priors = Mapping[str, Any]
 Samples = dict[str, NDArray[np.float64]]
 #: Returns the converted dict or, as a waveform generator's does, that and the added keys.
 Conversion = Callable[[dict[str, Any]], Any]

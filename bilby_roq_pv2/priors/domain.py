@@ -19,7 +19,8 @@ from bilby.core.prior import Constraint, JointPrior, Prior, PriorDict
 from numpy.typing import NDArray
 
 from bilby_roq_pv2.domain import Domain
-from bilby_roq_pv2.priors.conversion import Conversion, Samples, convert_rows
+from bilby_roq_pv2.parameters import precessing_spin, primary_per_chirp_mass
+from bilby_roq_pv2.priors.conversion import Conversion, Priors, Samples, convert_rows
 
 __all__ = ["IncompletePriorError", "binaries_of", "draw_priors", "prior_domain"]
 
@@ -31,30 +32,28 @@ _LARGEST_BATCH = 200_000
 _MOST_TRIALS = 5_000_000
 _BINARY_KEYS = ("mass_1", "mass_2", "a_1", "a_2", "tilt_1", "tilt_2")
 
-UnitDraw = Callable[[Any, int], NDArray[np.float64]]
+UnitDraw = Callable[[Prior, int], NDArray[np.float64]]
 
 
 class IncompletePriorError(ValueError):
     """The priors do not settle the masses and the spins."""
 
 
-def draw_priors(priors: Mapping[str, Any], count: int, seed: int) -> Samples:
+def draw_priors(priors: Priors, count: int, seed: int) -> Samples:
     """``count`` draws that obey the constraints, with an array for each fixed value too."""
     rng = np.random.default_rng(seed)
 
-    def uniform(prior: Any, size: int) -> NDArray[np.float64]:
+    def uniform(prior: Prior, size: int) -> NDArray[np.float64]:
         return rng.uniform(_EDGE, 1 - _EDGE, size)
 
     return _draw_constrained(_as_prior_dict(priors), count, uniform, rng)
 
 
-def draw_corners(
-    priors: Mapping[str, Any], count: int, seed: int, constrain: bool = True
-) -> Samples:
+def draw_corners(priors: Priors, count: int, seed: int, constrain: bool = True) -> Samples:
     """Draws that crowd the edges and corners of the priors."""
     rng = np.random.default_rng(seed)
 
-    def edge_heavy(prior: Any, size: int) -> NDArray[np.float64]:
+    def edge_heavy(prior: Prior, size: int) -> NDArray[np.float64]:
         is_bounded = np.all(np.isfinite(prior.minimum)) and np.all(np.isfinite(prior.maximum))
         edge = _EDGE if is_bounded else _TAIL
         return np.clip(rng.uniform(-0.5, 1.5, size), edge, 1 - edge)
@@ -83,9 +82,8 @@ def binaries_of(samples: Mapping[str, Any], conversion: Conversion | None) -> ND
     masses, spins, tilts = (np.where(is_swapped, x[::-1], x) for x in (masses, spins, tilts))
     with np.errstate(all="ignore"):
         q = masses[1] / masses[0]
-        chirp_mass = masses[0] * q**0.6 / (1 + q) ** 0.2
-        in_plane = np.abs(spins * np.sin(tilts))
-        chi_p = np.maximum(in_plane[0], q * (4 * q + 3) / (4 + 3 * q) * in_plane[1])
+        chirp_mass = masses[0] / primary_per_chirp_mass(q)
+        chi_p = precessing_spin(q, *(spins * np.sin(tilts)))
         binaries = np.column_stack([chirp_mass, q, *(spins * np.cos(tilts)), chi_p, *np.abs(spins)])
     is_physical = np.isfinite(binaries).all(axis=1) & (masses[1] > 0)
     binaries[~(is_physical & (np.abs(spins) <= 1).all(axis=0))] = np.nan
@@ -116,11 +114,11 @@ def physical(binaries: NDArray[np.float64]) -> NDArray[np.float64]:
 def component_masses(binaries: NDArray[np.float64]) -> tuple[NDArray[np.float64], ...]:
     """The heavier and the lighter mass of each binary."""
     q = binaries[:, 1]
-    heavier = binaries[:, 0] * (1 + q) ** 0.2 / q**0.6
+    heavier = binaries[:, 0] * primary_per_chirp_mass(q)
     return heavier, q * heavier
 
 
-def prior_domain(priors: Mapping[str, Any], conversion: Conversion | None) -> Domain:
+def prior_domain(priors: Priors, conversion: Conversion | None) -> Domain:
     """The domain, with the usual fence, that encloses the priors.
 
     Its limits are exact where the priors state them or reach them at a corner, and otherwise lie a
@@ -130,7 +128,7 @@ def prior_domain(priors: Mapping[str, Any], conversion: Conversion | None) -> Do
 
 
 def survey_priors(
-    priors: Mapping[str, Any], conversion: Conversion | None
+    priors: Priors, conversion: Conversion | None
 ) -> tuple[Domain, NDArray[np.float64]]:
     """`prior_domain`, and the binaries at the priors' edges from which it was found."""
     priors = _as_prior_dict(priors)
@@ -165,7 +163,7 @@ def _clip(limits: tuple[float, float], lowest: float, highest: float) -> tuple[f
 
 
 def _limits(
-    values: NDArray[np.float64], hull: NDArray[np.float64], stated: Any
+    values: NDArray[np.float64], hull: NDArray[np.float64], stated: Prior | None
 ) -> tuple[float, float]:
     """A range that holds ``values``. ``hull`` also has the draws that break the constraints."""
     margin = _MARGIN * np.ptp(values)
@@ -173,7 +171,7 @@ def _limits(
     return low, _upper_limit(values, hull, _stated(stated, "maximum"), margin)
 
 
-def _stated(prior: Any, end: str) -> float:
+def _stated(prior: Prior, end: str) -> float:
     value = getattr(prior, end, np.nan)
     return float(value) if isinstance(value, numbers.Real) else np.nan
 
@@ -192,7 +190,7 @@ def _upper_limit(
     return float(f"{limit:.10g}")
 
 
-def _as_prior_dict(priors: Mapping[str, Any]) -> PriorDict:
+def _as_prior_dict(priors: Priors) -> PriorDict:
     """What `bilby.run_sampler` would make of ``priors``, which are left as they are."""
     if isinstance(priors, PriorDict):
         return priors
@@ -220,7 +218,7 @@ def _drawn_keys(priors: PriorDict) -> list[str]:
     return ordered
 
 
-def _required(prior: Any) -> list[str]:
+def _required(prior: Prior) -> list[str]:
     return list(getattr(prior, "required_variables", []))
 
 

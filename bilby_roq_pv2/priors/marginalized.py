@@ -2,31 +2,36 @@
 
 import dataclasses
 import hashlib
+import io
 import math
-from collections.abc import Mapping, MutableMapping
-from typing import Any
+from collections.abc import MutableMapping
 
 import bilby
 import numpy as np
 from bilby.core.prior import Constraint, Prior, Uniform
-from numpy.typing import NDArray
+from bilby.gw.detector import InterferometerList
+from bilby.gw.likelihood import GravitationalWaveTransient
 
+from bilby_roq_pv2.compiler.memory import Doubles
 from bilby_roq_pv2.evaluation.geometry import SPEED_OF_LIGHT
-from bilby_roq_pv2.files import atomic_path, cache_folder
+from bilby_roq_pv2.files import cached_copy
 from bilby_roq_pv2.log import logger
-from bilby_roq_pv2.marginalization.distance import DistancePrior, table_distances
-from bilby_roq_pv2.marginalization.time import STEPS_IN_A_CELL, TimePrior
+from bilby_roq_pv2.marginalization.distance import DistancePrior, log_table, table_distances
+from bilby_roq_pv2.marginalization.time import PRIOR_STEPS, STEPS_IN_A_CELL, TimePrior
+from bilby_roq_pv2.priors.conversion import Priors
+from bilby_roq_pv2.priors.domain import draw_priors
 from bilby_roq_pv2.weights.time_grid import TimeGrid
 
 _TAIL = 1e-12  # where an unbounded prior is cut
 _STRAY = 1e-4  # of a time prior, what may lie beyond each end of the segment
-_FEWEST_CELLS = 256
+_FEWEST_CELLS, _MOST_CELLS = 256, 2**15
+_SUPPORT_STEPS, _QUANTILES = 4097, 400
 _USUAL_HALF_WIDTH = 0.1  # s
 _USUAL_POST_MERGER = 2.0  # s
 _OTHER_DISTANCES = ("redshift", "comoving_distance")
 
 
-def _limits(prior: Any) -> tuple[float, float]:
+def _limits(prior: Prior | float) -> tuple[float, float]:
     if not isinstance(prior, Prior):
         return float(prior), float(prior)
     low = prior.minimum if math.isfinite(prior.minimum) else prior.rescale(_TAIL)
@@ -34,11 +39,47 @@ def _limits(prior: Any) -> tuple[float, float]:
     return float(low), float(high)
 
 
-def _density(prior: Any, name: str, values: NDArray[np.float64]) -> NDArray[np.float64]:
-    density = np.nan_to_num(np.asarray(prior.prob(values), dtype=float), posinf=0.0)
+def _density(prior: Prior, name: str, values: Doubles) -> Doubles:
+    with np.errstate(all="ignore"):
+        density = np.nan_to_num(np.asarray(prior.prob(values), dtype=float), posinf=0.0)
     if density.shape != values.shape or not density.max() > 0:
         raise ValueError(f"The {name} prior is zero all over its range: it cannot be marginalised.")
     return density
+
+
+def _support(prior: Prior, name: str, lowest: float, widest: float) -> tuple[float, float]:
+    """Where the density is not zero to a float: a loud signal can pull far into a prior's tail.
+
+    An unbounded prior is followed beyond its usual cut, for up to ``widest`` about its middle.
+    """
+    low, high = _limits(prior)
+    middle, reach = (low + high) / 2, min(3 * (high - low), widest)
+    low = max(min(low, middle - reach), prior.minimum, lowest)
+    high = min(max(high, middle + reach), prior.maximum)
+    for _ in range(3):
+        values = np.union1d(np.linspace(low, high, _SUPPORT_STEPS), _quantiles(prior, low, high))
+        inside = np.flatnonzero(_density(prior, name, values))
+        low, high = values[max(inside[0] - 1, 0)], values[min(inside[-1] + 1, len(values) - 1)]
+    return float(low), float(high)
+
+
+def _quantiles(prior: Prior, low: float, high: float) -> Doubles:
+    drawn = draw_priors({"value": prior}, _QUANTILES, 0)["value"]
+    return drawn[(drawn >= low) & (drawn <= high)]
+
+
+def _is_resolved(prior: Prior, name: str, values: Doubles) -> bool:
+    """Whether a table at these values holds the density nearly everywhere that the prior lies."""
+    probes = _quantiles(prior, values[0], values[-1])
+    found = np.interp(probes, values, log_table(_density(prior, name, values)))
+    return bool(np.mean(np.abs(found - log_table(_density(prior, name, probes))) < 0.02) > 0.97)
+
+
+def _too_rough(name: str, kind: str) -> ValueError:
+    return ValueError(
+        f"The {name} prior is too rough to marginalise over. Smooth it, or set "
+        f"{kind}_marginalization=False."
+    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,7 +104,7 @@ class Window:
         return abs(self.origin - grid.origin) + self.half_width <= grid.half_width + 1e-6
 
 
-def time_window(likelihood: Any) -> Window:
+def time_window(likelihood: GravitationalWaveTransient) -> Window:
     """From the prior of the likelihood's time parameter."""
     priors, ifos = likelihood.priors or {}, likelihood.interferometers
     name, reference = f"{likelihood.time_reference}_time", likelihood.reference_ifo
@@ -72,6 +113,8 @@ def time_window(likelihood: Any) -> Window:
     travel = float(distance) / SPEED_OF_LIGHT
     prior = priors.get(name, priors.get("geocent_time"))
     if prior is not None and not isinstance(prior, Constraint):
+        if likelihood.time_marginalization:
+            return Window(*_support(prior, name, -math.inf, _USUAL_HALF_WIDTH), travel)
         return Window(*_limits(prior), travel)
     injection = ifos[0].meta_data.get("parameters") or {}
     time = injection.get("geocent_time", ifos.start_time + ifos.duration - _USUAL_POST_MERGER)
@@ -82,7 +125,7 @@ def time_window(likelihood: Any) -> Window:
     return Window(time - _USUAL_HALF_WIDTH, time + _USUAL_HALF_WIDTH, travel)
 
 
-def check_inside_segment(likelihood: Any) -> None:
+def check_inside_segment(likelihood: GravitationalWaveTransient) -> None:
     """A time outside the segment wraps around, and can fit a signal that is at another time."""
     name, ifos = f"{likelihood.time_reference}_time", likelihood.interferometers
     prior = (likelihood.priors or {}).get(name)
@@ -103,32 +146,37 @@ def check_inside_segment(likelihood: Any) -> None:
     logger.warning(message)
 
 
-def time_table(prior: Any, name: str, window: Window, grid: TimeGrid) -> TimePrior:
-    """The prior, in cells a few time steps wide."""
-    cells = max(math.ceil((window.end - window.start) * grid.rate / STEPS_IN_A_CELL), _FEWEST_CELLS)
-    density = _density(prior, name, np.linspace(window.start, window.end, cells + 1))
-    return TimePrior(window.start - grid.origin, window.end - grid.origin, density)
+def time_table(prior: Prior, name: str, grid: TimeGrid) -> TimePrior:
+    """The prior, in cells that are a few time steps wide, or narrower if it needs that."""
+    start, end = _support(prior, name, -math.inf, _USUAL_HALF_WIDTH)
+    cells = max(math.ceil((end - start) * grid.rate / STEPS_IN_A_CELL), _FEWEST_CELLS)
+    while not _is_resolved(prior, name, np.linspace(start, end, cells + 1)):
+        if (cells := 2 * cells) > _MOST_CELLS:
+            raise _too_rough(name, "time")
+    density = _density(prior, name, np.linspace(start, end, cells * PRIOR_STEPS + 1))
+    return TimePrior(start - grid.origin, end - grid.origin, density)
 
 
-def distance_table(prior: Any) -> DistancePrior:
+def distance_table(prior: Prior) -> DistancePrior:
     """The prior, tabulated."""
-    nearest, farthest = _limits(prior)
-    distances = table_distances(max(nearest, 0.0), farthest)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return DistancePrior(distances, _density(prior, "luminosity_distance", distances))
+    name = "luminosity_distance"
+    distances = table_distances(*_support(prior, name, 0.0, math.inf))
+    if not _is_resolved(prior, name, distances):
+        raise _too_rough(name, "distance")
+    return DistancePrior(distances, _density(prior, name, distances))
 
 
 def distance_table_file(table: DistancePrior) -> str:
     """The table as a file in the cache folder; bilby_pipe insists on reading one."""
     digest = hashlib.sha256(table.distances.tobytes() + table.density.tobytes()).hexdigest()[:20]
-    path = cache_folder("distance") / f"prior-{digest}.npz"
-    if not path.exists():
-        with atomic_path(path, overwrite=True) as temporary:
-            np.savez(temporary, distance_array=table.distances, prior_array=table.density)
-    return str(path)
+    content = io.BytesIO()
+    np.savez(content, distance_array=table.distances, prior_array=table.density)
+    return str(cached_copy(f"distance/prior-{digest}.npz", content.getvalue()))
 
 
-def complete_priors(own: MutableMapping[str, Any], names: list[str], interferometers: Any) -> None:
+def complete_priors(
+    own: MutableMapping[str, Prior], names: list[str], interferometers: InterferometerList
+) -> None:
     """Make sure that the likelihood's own copy of the priors has each marginalised parameter."""
     for name in names:
         if name == "luminosity_distance" and name not in own:
@@ -152,7 +200,7 @@ def complete_priors(own: MutableMapping[str, Any], names: list[str], interferome
             raise ValueError(f"Cannot marginalise over {name}: its prior is conditional.")
 
 
-def _distance_from_cosmology(own: MutableMapping[str, Any]) -> None:
+def _distance_from_cosmology(own: MutableMapping[str, Prior]) -> None:
     for name in _OTHER_DISTANCES:
         if name in own:
             if not isinstance(own[name], bilby.gw.prior.Cosmological):
@@ -164,7 +212,7 @@ def _distance_from_cosmology(own: MutableMapping[str, Any]) -> None:
             )
 
 
-def refuse_source_frame(priors: Mapping[str, Any]) -> None:
+def refuse_source_frame(priors: Priors) -> None:
     """Source-frame masses make the waveform's shape depend on distance."""
     for name, prior in priors.items():
         if name.endswith("_source") and not isinstance(prior, Constraint):
@@ -174,7 +222,9 @@ def refuse_source_frame(priors: Mapping[str, Any]) -> None:
             )
 
 
-def fix_marginalised(priors: MutableMapping[str, Any], likelihood: Any) -> None:
+def fix_marginalised(
+    priors: MutableMapping[str, Prior], likelihood: GravitationalWaveTransient
+) -> None:
     """Fix the marginalised parameters in the caller's priors, as ``run_sampler`` expects."""
     if likelihood.time_marginalization:
         priors[f"{likelihood.time_reference}_time"] = float(likelihood.interferometers.start_time)

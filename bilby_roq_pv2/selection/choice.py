@@ -3,20 +3,20 @@
 import dataclasses
 import math
 import os
-from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
 from bilby_roq_pv2.basis import atlas
 from bilby_roq_pv2.basis.foreign.read import read_basis
+from bilby_roq_pv2.basis.foreign.rules import UNSTATED_WAVEFORM
 from bilby_roq_pv2.basis.recipe import Basis
 from bilby_roq_pv2.domain import Domain
 from bilby_roq_pv2.log import logger
-from bilby_roq_pv2.priors.conversion import Conversion
+from bilby_roq_pv2.priors.conversion import Conversion, Priors
 from bilby_roq_pv2.priors.domain import (
     IncompletePriorError,
     binaries_of,
+    component_masses,
     draw_priors,
     physical,
     survey_priors,
@@ -32,18 +32,23 @@ from bilby_roq_pv2.selection.cover import (
     cover,
 )
 from bilby_roq_pv2.selection.roq_arguments import checked_scale_factor
+from bilby_roq_pv2.waveform.approximants import DEFAULT_APPROXIMANT, get_model
+from bilby_roq_pv2.waveform.model import WaveformModel
 
 __all__ = ["Choice", "choose_basis"]
 
 _FAIR_DRAWS = 4096
 _SPREAD_DRAWS = 1024
+# From this frequency, in Hz, a build takes component masses up to the first limit, and a range in
+# (chirp mass)^(−5/3) up to the second, which is about 3,000 linear nodes.
+_SHIPPED_FREQUENCY, _HEAVIEST, _WIDEST = 20.0, 300.0, 1.1
 
 
 @dataclasses.dataclass(frozen=True)
 class Choice:
     """What `choose_basis` chose, and why."""
 
-    basis: Basis  # only the patches that the prior reaches, smallest first
+    basis: Basis | None  # only the patches that the prior reaches, smallest first; or the lattice
     domain: Domain  # encloses the prior; without a full prior, the patches
     fallback_share: float  # of prior draws, those in no patch; NaN without a full prior
     reason: str
@@ -51,11 +56,12 @@ class Choice:
 
 def choose_basis(
     basis: Basis | str | os.PathLike[str] | None,
-    priors: Mapping[str, Any] | None,
+    priors: Priors | None,
     conversion: Conversion | None,
     minimum_frequency: float,
     maximum_frequency: float,
     scale_factor: float | None = 1.0,
+    model: WaveformModel | None = None,
 ) -> Choice:
     """Choose from ``basis`` or, if that is None, from the shipped bases and then by building one.
 
@@ -69,16 +75,18 @@ def choose_basis(
             "minimum_frequency that is below its maximum_frequency."
         )
     mass_factor = 1 / checked_scale_factor(scale_factor)
+    model = model or get_model()
     if basis is None:
-        choice = _choose_freely(priors, conversion, band)
+        choice = _choose_freely(priors, conversion, band, model)
     elif isinstance(basis, Basis | str | os.PathLike):
         given = basis if isinstance(basis, Basis) else read_basis(basis)
+        _check_waveform(given, mass_factor, model)
         choice = _choose_from(given, mass_factor, priors, conversion, band)
     else:
         raise ValueError(f"basis is {basis!r}. Give None, a name such as '4s', a path or a Basis.")
     logger.info(choice.reason)
-    certificate = choice.basis.certificate
-    if not certificate.get("passed", True):
+    certificate = choice.basis.certificate if choice.basis else {}
+    if choice.basis and not certificate.get("passed", True):
         logger.warning(
             f"The basis {choice.basis.name} failed its certificate where these priors use it, with "
             f"a predicted error of up to {certificate['errors']['log_likelihood']:.2g} in lnL. "
@@ -87,9 +95,17 @@ def choose_basis(
     return choice
 
 
-def _probe(
-    priors: Mapping[str, Any] | None, conversion: Conversion | None
-) -> tuple[Domain, Probes]:
+def _check_waveform(basis: Basis, mass_factor: float, model: WaveformModel) -> None:
+    if basis.waveform not in (model.name, UNSTATED_WAVEFORM):
+        raise ValueError(
+            f"The basis {basis.name!r} is for {basis.waveform}, but the waveform arguments ask for "
+            f"{model.name}. Use basis=None, or build one with `bilby-roq-pv2 build --waveform`."
+        )
+    if mass_factor != 1 and not model.scales_with_mass:
+        raise ValueError(f"{model.name} does not scale with mass. Leave roq_scale_factor at 1.")
+
+
+def _probe(priors: Priors | None, conversion: Conversion | None) -> tuple[Domain, Probes]:
     if not priors:
         raise IncompletePriorError("There are no priors.")
     domain, edges = survey_priors(priors, conversion)
@@ -103,7 +119,7 @@ def _probe(
 def _choose_from(
     basis: Basis,
     mass_factor: float,
-    priors: Mapping[str, Any] | None,
+    priors: Priors | None,
     conversion: Conversion | None,
     band: Band,
 ) -> Choice:
@@ -142,7 +158,7 @@ def _band_message(basis: Basis, mass_factor: float, band: Band) -> str:
 
 
 def _choose_freely(
-    priors: Mapping[str, Any] | None, conversion: Conversion | None, band: Band
+    priors: Priors | None, conversion: Conversion | None, band: Band, model: WaveformModel
 ) -> Choice:
     try:
         domain, probes = _probe(priors, conversion)
@@ -151,25 +167,33 @@ def _choose_freely(
             f"basis=None chooses from priors on the masses and spins. {error} "
             f"Pass these in priors, or name a basis: one of {', '.join(atlas.names())}."
         ) from None
-    chosen = cheapest_cover(_shipped(), band, probes)
-    why, obstacle = "the cheapest shipped for these priors", "It is too rough for a basis."
-    if missing := on_demand.missing_domains(domain, probes, chosen.held):
+    shipped = [basis for basis in _shipped() if basis.waveform == model.name]
+    chosen, why = cheapest_cover(shipped, band, probes), "the cheapest shipped for these priors"
+    if model.name == DEFAULT_APPROXIMANT and (missing := _buildable(domain, probes, chosen, band)):
         try:
             built = on_demand.cached_basis(missing, band)
         except ValueError as error:
-            obstacle = str(error)
             logger.warning(f"No basis could be built where the shipped ones end. {error}")
         else:
             why = f"as the shipped ones miss {probes.share(~chosen.held):.0%} of the prior"
             chosen = cover([*chosen.candidates, *candidates_of(built, band)], probes)
     if not chosen.candidates:
-        raise ValueError(
-            f"No basis can cover the priors ({_describe(domain)}) from {band[0]:g} Hz. {obstacle} "
-            f"Narrow the priors (mass ratio from {on_demand.LOWEST_MASS_RATIO}, spins to "
-            f"{on_demand.LARGEST_SPIN} and off the fence), raise "
-            "minimum_frequency, or use bilby's GravitationalWaveTransient."
-        )
+        reason = f"No basis of {model.name} serves these priors ({_describe(domain)})."
+        return Choice(None, domain, 1.0, f"{reason} Using the multiband lattice.")
     return _choice(chosen, domain, probes, band, why)
+
+
+def _buildable(domain: Domain, probes: Probes, chosen: Cover, band: Band) -> list[Domain]:
+    """What the shipped bases miss, unless it is too heavy to converge or too wide to wait for."""
+    scale = _SHIPPED_FREQUENCY / band[0]
+    is_light = component_masses(probes.binaries)[0] <= _HEAVIEST * scale
+    lightest, heaviest = domain.component_mass
+    if lightest > _HEAVIEST * scale:
+        return []
+    light = dataclasses.replace(domain, component_mass=(lightest, min(heaviest, _HEAVIEST * scale)))
+    missing = on_demand.missing_domains(light, probes, chosen.held | ~is_light)
+    widths = (np.ptp((np.array(one.chirp_mass) / scale) ** (-5 / 3)) for one in missing)
+    return [one for one, width in zip(missing, widths, strict=True) if width < _WIDEST]
 
 
 def _shipped() -> list[Basis]:

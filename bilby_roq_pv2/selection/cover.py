@@ -2,7 +2,8 @@
 
 A patch scaled to heavier masses starts at a lower frequency, so it serves any band that starts at
 or above that. The least factor that reaches the band gives the shortest signals and the smallest
-patches; larger factors reach masses above the atlas's.
+patches. But a band that starts well above a patch's sees only the last of a heavy signal, where the
+certificate says nothing of the error. Such binaries are left to the fallback.
 """
 
 import dataclasses
@@ -15,6 +16,7 @@ from numpy.typing import NDArray
 
 from bilby_roq_pv2.basis.recipe import Basis, Patch
 from bilby_roq_pv2.domain import Domain
+from bilby_roq_pv2.parameters import primary_per_chirp_mass
 
 Band = tuple[float, float]
 
@@ -23,6 +25,10 @@ _ROUNDING = 1e-9
 # cite and to reproduce than a mixture.
 _PATCH_COST = 0.005
 _MIXTURE_COST = 1.25
+# Certificates cover a band that starts up to this many times above the patch's. Beyond that, the
+# heavier mass times the lowest frequency may be up to this, in solar masses times Hz: the band then
+# still holds the whole merger.
+_LATEST_START, _HEAVIEST_LATE = 1.2, 3000.0
 
 
 class Probes(NamedTuple):
@@ -43,6 +49,7 @@ class Candidate:
     basis: Basis
     index: int
     mass_factor: float = 1.0
+    heaviest: float = math.inf  # a further limit on each mass, after scaling
 
     @property
     def size(self) -> int:
@@ -50,7 +57,14 @@ class Candidate:
 
     @property
     def domain(self) -> Domain:
-        return self.basis.patches[self.index].domain.scaled(self.mass_factor)
+        domain = self.basis.patches[self.index].domain.scaled(self.mass_factor)
+        lightest, heaviest = domain.component_mass
+        reach = domain.chirp_mass[1] * primary_per_chirp_mass(domain.mass_ratio[0])
+        if min(heaviest, reach) <= self.heaviest:
+            return domain
+        return dataclasses.replace(
+            domain, component_mass=(min(lightest, self.heaviest), self.heaviest)
+        )
 
     @property
     def label(self) -> str:
@@ -68,6 +82,7 @@ class Candidate:
         patch = patch if self.mass_factor == 1 else patch.scaled(self.mass_factor)
         return dataclasses.replace(
             patch,
+            domain=self.domain,
             minimum_frequency=min(patch.minimum_frequency, band[0]),
             maximum_frequency=max(patch.maximum_frequency, band[1]),
         )
@@ -83,7 +98,11 @@ class Cover(NamedTuple):
 
 def candidates_of(basis: Basis, band: Band, mass_factor: float = 1.0) -> list[Candidate]:
     """The patches that serve ``band`` once scaled."""
-    candidates = (Candidate(basis, index, mass_factor) for index in range(len(basis.patches)))
+    candidates = []
+    for index, patch in enumerate(basis.patches):
+        is_late = band[0] * mass_factor > _LATEST_START * patch.minimum_frequency
+        heaviest = _HEAVIEST_LATE / band[0] if is_late and basis.certificate else math.inf
+        candidates.append(Candidate(basis, index, mass_factor, heaviest))
     return [candidate for candidate in candidates if candidate.serves(band)]
 
 
@@ -147,7 +166,7 @@ def cheapest_cover(bases: Sequence[Basis], band: Band, probes: Probes) -> Cover:
     """Of the covers that hold all that any mixture of ``bases`` holds, the cheapest."""
     mixture = [
         candidate
-        for basis, factor in _scalings(bases, band, probes.binaries[:, 0].max())
+        for basis, factor in _scalings(bases, band)
         for candidate in candidates_of(basis, band, factor)
     ]
     best = cover(mixture, probes, thin=True)
@@ -171,20 +190,11 @@ def _chirp_mass_range(basis: Basis) -> tuple[float, float]:
     return min(ends), max(ends)
 
 
-def _scalings(bases: Sequence[Basis], band: Band, heaviest: float) -> Iterator[tuple[Basis, float]]:
-    """Each basis as it is and at the least factor for the band; then the heaviest, moved up."""
+def _scalings(bases: Sequence[Basis], band: Band) -> Iterator[tuple[Basis, float]]:
+    """Each basis as it is and at the least factor for the band."""
     for basis in bases:
         least = max(patch.minimum_frequency for patch in basis.patches) / band[0]
         yield from ((basis, factor) for factor in sorted({1.0, least}))
-    if bases:
-        top = max(bases, key=lambda basis: _chirp_mass_range(basis)[1])
-        low, high = _chirp_mass_range(top)
-        factor = max(1.0, max(patch.minimum_frequency for patch in top.patches) / band[0])
-        # Small steps: a patch's limit on each mass cuts a corner that the next step must fill.
-        step = max(min(math.sqrt(high / low), 2.0), 1.1)
-        while high * factor < step * heaviest:
-            factor *= step
-            yield top, factor
 
 
 def assemble(candidates: Sequence[Candidate], band: Band) -> Basis:

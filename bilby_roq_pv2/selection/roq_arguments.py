@@ -10,15 +10,18 @@ from typing import Any
 import numpy as np
 
 from bilby_roq_pv2.basis.foreign.params import Params, read_params
-from bilby_roq_pv2.basis.foreign.read import Piece, join_pieces, read_pieces
+from bilby_roq_pv2.basis.foreign.read import Matrix, Piece, join_pieces, read_pieces
 from bilby_roq_pv2.basis.recipe import Basis
 from bilby_roq_pv2.log import logger
 
+#: bilby's ``roq_params``: the path of params.dat, or its one row.
+ParamsSource = str | Path | Mapping[str, float] | np.ndarray | np.void
+
 
 def basis_from_roq_arguments(
-    linear_matrix: Any,
-    quadratic_matrix: Any,
-    roq_params: Any,
+    linear_matrix: Matrix | None,
+    quadratic_matrix: Matrix | None,
+    roq_params: ParamsSource | None,
     roq_scale_factor: float | None,
     waveform_arguments: Mapping[str, Any],
 ) -> Basis | None:
@@ -56,7 +59,7 @@ def checked_scale_factor(factor: float | None) -> float:
 
 
 def _pieces(
-    matrix: Any, kind: str, params: Params | None, scale: float, arguments: Mapping[str, Any]
+    matrix: Matrix, kind: str, params: Params | None, scale: float, arguments: Mapping[str, Any]
 ) -> list[Piece]:
     """bilby wants the generator's nodes scaled already. Scripts often forget; the matrix tells."""
     nodes = arguments.get(f"frequency_nodes_{kind}")

@@ -24,9 +24,9 @@ from bilby_roq_pv2.priors.file import read_prior_file
 from bilby_roq_pv2.priors.marginalized import fix_marginalised
 from bilby_roq_pv2.sampler.conversion import generate_all_bbh_parameters
 from bilby_roq_pv2.sampler.results import bilby_seeded
-from bilby_roq_pv2.source import APPROXIMANT
 from bilby_roq_pv2.study.noise import Curve, curve_of
 from bilby_roq_pv2.study.settings import PathLike, Settings
+from bilby_roq_pv2.waveform.approximants import DEFAULT_APPROXIMANT
 
 DEFAULT_PRIOR = Path(__file__).with_name("default.prior")
 TURN = 2 * math.pi
@@ -153,7 +153,7 @@ class Analysis:
             start_time=detectors.start_time,
             frequency_domain_source_model=bilby.gw.source.lal_binary_black_hole,
             waveform_arguments={
-                "waveform_approximant": APPROXIMANT,
+                "waveform_approximant": DEFAULT_APPROXIMANT,
                 "reference_frequency": self.settings.reference_frequency,
                 "minimum_frequency": self.settings.minimum_frequency,
             },

@@ -13,10 +13,10 @@ from bilby_roq_pv2.priors.domain import draw_priors
 from bilby_roq_pv2.study.analysis import HALF_WINDOW, TURN, Analysis, seed_for, signal_length
 from bilby_roq_pv2.study.injection_file import Entry, read_injection_file
 from bilby_roq_pv2.study.settings import PathLike
-from bilby_roq_pv2.waveform.phenom_pv2.spectrum import SourceParameters
+from bilby_roq_pv2.waveform.model import POINT_MASS_PARAMETERS
 
 #: What LAL and the detectors need.
-SIGNAL_NAMES = (*SourceParameters._fields, "psi", "ra", "dec", "geocent_time")
+SIGNAL_NAMES = (*POINT_MASS_PARAMETERS, "psi", "ra", "dec", "geocent_time")
 _TRIGGER = 1_400_000_000.0  # GPS seconds, where the prior names no time
 _LAST_TIME = 2.0**31  # GPS seconds: LAL keeps them in 32 bits
 _PERIODS = {"psi": math.pi} | dict.fromkeys(

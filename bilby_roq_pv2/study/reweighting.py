@@ -24,7 +24,7 @@ from bilby_roq_pv2.priors.conversion import convert_rows
 from bilby_roq_pv2.priors.domain import draw_priors
 from bilby_roq_pv2.study.phase_time_integral import PhaseTimeIntegral
 from bilby_roq_pv2.study.settings import require_count
-from bilby_roq_pv2.waveform.phenom_pv2.spectrum import SourceParameters
+from bilby_roq_pv2.waveform.model import POINT_MASS_PARAMETERS
 
 __all__ = ["Reweighted", "reweight"]
 
@@ -172,7 +172,7 @@ def _points(posterior: pd.DataFrame, likelihood: PrecessingROQLikelihood) -> lis
     """LAL's own parameters and the rest of what the likelihood reads, with nothing derived."""
     numeric = posterior.select_dtypes("number")
     conversion = likelihood.waveform_generator.parameter_conversion
-    columns = convert_rows(dict(numeric), conversion, SourceParameters._fields)
+    columns = convert_rows(dict(numeric), conversion, POINT_MASS_PARAMETERS)
     others = (*_PLACE, "geocent_time", f"{likelihood.time_reference}_time")
     columns |= {k: numeric[k].to_numpy() for k in numeric if k in others or "recalib_" in k}
     return pd.DataFrame(columns).to_dict("records")

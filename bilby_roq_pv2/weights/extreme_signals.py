@@ -8,20 +8,22 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bilby_roq_pv2.domain import Domain
-from bilby_roq_pv2.waveform.model import COLUMNS, get_model
+from bilby_roq_pv2.parameters import primary_per_chirp_mass
+from bilby_roq_pv2.waveform.model import COLUMNS, WaveformModel
 from bilby_roq_pv2.weights.data import DetectorData, common_band
 
 _COARSE_BINS = 400
+_COSTLY_STEP = 17  # a costly model is tried at fewer corners, which still have all the masses
 
 
 def _lowest_mass_ratio(domain: Domain, chirp_mass: float) -> float:
     """The lighter mass may have a limit of its own."""
     ratios = np.geomspace(*domain.mass_ratio, 200)
-    allowed = chirp_mass * ratios**0.4 * (1 + ratios) ** 0.2 >= domain.component_mass[0]
+    allowed = chirp_mass * ratios * primary_per_chirp_mass(ratios) >= domain.component_mass[0]
     return float(ratios[max(int(np.argmax(allowed)) - 1, 0)] if allowed.any() else ratios[-1])
 
 
-def corner_points(domain: Domain) -> NDArray[np.float64]:
+def corner_points(model: WaveformModel, domain: Domain) -> NDArray[np.float64]:
     """Waveform points on a coarse grid over the domain's edges, whatever its fence."""
     rows = []
     a_1, a_2 = domain.maximum_spin
@@ -29,13 +31,14 @@ def corner_points(domain: Domain) -> NDArray[np.float64]:
         ratios = np.geomspace(_lowest_mass_ratio(domain, chirp_mass), domain.mass_ratio[1], 3)
         for q, tilt, side in itertools.product(ratios, np.linspace(0, np.pi, 9), (-1, 1)):
             rows.append((chirp_mass, q, a_1 * math.cos(tilt), side * a_2, a_1 * math.sin(tilt)))
-    points = np.zeros((len(rows), len(COLUMNS)))
-    points[:, :5] = rows
+    points = model.points_of(rows)
+    if model.highest_order > 2:  # higher modes vanish face-on
+        points[:, COLUMNS.index("theta_j")] = math.pi / 3
     return points
 
 
 def signal_power(
-    domains: Sequence[Domain], detectors: Sequence[DetectorData]
+    model: WaveformModel, domains: Sequence[Domain], detectors: Sequence[DetectorData]
 ) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
     """Coarse frequencies, and (signal, frequency): where the corner signals have their SNR²."""
     first, end = common_band(detectors)
@@ -45,5 +48,6 @@ def signal_power(
         running = np.concatenate([[0], np.cumsum(data.inverse_noise)])
         noise += np.diff(running[np.clip(edges - data.first_bin, 0, len(running) - 1)])
     frequencies = (edges[1:] + edges[:-1] - 1) / 2 * detectors[0].spacing
-    points = np.concatenate([corner_points(domain) for domain in domains])
-    return frequencies, np.abs(get_model().strain(points, frequencies)) ** 2 * noise
+    points = np.concatenate([corner_points(model, domain) for domain in domains])
+    points = points if model.is_native else points[::_COSTLY_STEP]
+    return frequencies, np.abs(model.strain(points, frequencies)) ** 2 * noise

@@ -1,8 +1,9 @@
 """Weights on disk: HDF5, with a format version and a checksum, and nothing pickled.
 
-Version 1 has a JSON ``header`` attribute (basis, time grid, each patch's domain, each detector's
+It has a JSON ``header`` attribute (basis, time grid, each patch's domain, each detector's
 fingerprint), and the arrays ``nodes/<patch>/{linear,quadratic}`` and
-``weights/<detector number>/<patch>/{linear,quadratic}``, laid out as in `DetectorWeights`.
+``weights/<detector number>/<patch>/{linear,quadratic}``, laid out as in `DetectorWeights`. Since
+version 2 the header also has the waveform, and the SNR to which the basis is certified.
 """
 
 import dataclasses
@@ -21,12 +22,13 @@ from bilby_roq_pv2.compiler.lanes import LANES
 from bilby_roq_pv2.compiler.memory import aligned
 from bilby_roq_pv2.domain import Domain
 from bilby_roq_pv2.files import atomic_path
+from bilby_roq_pv2.waveform.approximants import DEFAULT_APPROXIMANT
 from bilby_roq_pv2.waveform.frequencies import block_count
 from bilby_roq_pv2.weights.roq import MAXIMUM_BYTES, DetectorWeights, Nodes, Weights
 from bilby_roq_pv2.weights.time_grid import TimeGrid
 
 FORMAT = "bilby_roq_pv2 weights"
-VERSION = 1
+VERSION = 2
 _KINDS = ("linear", "quadratic")
 
 
@@ -35,6 +37,8 @@ def _header(weights: Weights) -> str:
         {
             "basis_name": weights.basis_name,
             "basis_hash": weights.basis_hash,
+            "waveform": weights.waveform,
+            "snr": weights.snr,
             "time_grid": dataclasses.asdict(weights.time_grid),
             "domains": [dataclasses.asdict(patch.domain) for patch in weights.patches],
             "fingerprints": {name: one.fingerprint for name, one in weights.detectors.items()},
@@ -59,12 +63,25 @@ def _checksum(header: str, weights: Weights) -> str:
 
 def save_weights(weights: Weights, path: str | os.PathLike[str], overwrite: bool = False) -> None:
     """Write atomically."""
-    header = _header(weights)
+    header, overwrite = _header(weights), overwrite or _loses_nothing(weights, path)
     with atomic_path(path, overwrite) as temporary, h5py.File(temporary, "w") as file:
         file.attrs.update(format=FORMAT, format_version=VERSION, header=header)
         file.attrs["checksum"] = _checksum(header, weights)
         for name, array in _arrays(weights):
             file[name] = array
+
+
+def _loses_nothing(weights: Weights, path: str | os.PathLike[str]) -> bool:
+    """Whether the file holds our weights for the same waveform, and for no other data."""
+    try:
+        with h5py.File(path, "r", locking=False) as file:
+            is_ours = file.attrs["format"] == FORMAT and file.attrs["format_version"] <= VERSION
+            old = json.loads(file.attrs["header"])
+        new = json.loads(_header(weights))
+        is_same = old.get("waveform", DEFAULT_APPROXIMANT) == weights.waveform
+        return is_ours and is_same and old["fingerprints"].items() <= new["fingerprints"].items()
+    except (OSError, KeyError, TypeError, ValueError, AttributeError):
+        return False
 
 
 def load_weights(path: str | os.PathLike[str]) -> Weights:
@@ -83,7 +100,7 @@ def load_weights(path: str | os.PathLike[str]) -> Weights:
 def _read(file: h5py.File) -> Weights:
     if file.attrs.get("format") != FORMAT:
         raise ValueError("it was not written by PrecessingROQLikelihood.save_weights")
-    if (version := file.attrs["format_version"]) != VERSION:
+    if (version := file.attrs["format_version"]) not in range(1, VERSION + 1):
         raise ValueError(f"its format version is {version}, which needs a newer bilby_roq_pv2")
     header = json.loads(file.attrs["header"])
     grid = TimeGrid(**header["time_grid"])
@@ -113,7 +130,8 @@ def _read(file: h5py.File) -> Weights:
             size = block_count(len(patch.quadratic)) * LANES
             quadratic.append(read(f"{group}/quadratic", np.float32, (size,)))
         detectors[name] = DetectorWeights(fingerprint, tuple(linear), tuple(quadratic))
-    weights = Weights(header["basis_name"], header["basis_hash"], patches, grid, detectors)
+    later = {name: header[name] for name in ("waveform", "snr") if version > 1}
+    weights = Weights(header["basis_name"], header["basis_hash"], patches, grid, detectors, **later)
     if _checksum(file.attrs["header"], weights) != file.attrs["checksum"]:
         raise ValueError("it is damaged: its checksum does not match")
     return weights

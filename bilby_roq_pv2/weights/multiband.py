@@ -4,6 +4,9 @@ A signal that emits a band's frequencies within a short span of time can be inte
 a coarse lattice (Vinciguerra et al. 2017, arXiv:1703.02062; Morisaki 2021, arXiv:2104.07813).
 Moving the interpolation onto the data gives weights on the lattice. Each of our bands has its own
 lattice, centred on its own span, so one band at a time can be swapped for the exact sum.
+
+A costly waveform is evaluated more sparsely still. The lattice must also hold the detectors' time
+shifts, and the beats in |h|²; the waveform alone needs neither, and is interpolated onto it.
 """
 
 import dataclasses
@@ -13,16 +16,18 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from bilby_roq_pv2.compiler.lanes import LANES
+from bilby_roq_pv2.compiler.memory import Complexes, Doubles
 from bilby_roq_pv2.waveform.model import WaveformModel
 
-#: Lattice points that the interpolation uses on each side.
+#: Lattice points that the interpolation uses on each side. It is then good to a few parts in a
+#: million, and each further point gains a factor of 6.
 REACH = 8
-# With this reach and oversampling, interpolation is good to a few parts in a million.
 _OVERSAMPLING = 2.0
-_STEPS = 7 * LANES  # lattice steps in a band: with the reach, it fills 8 blocks
+_SAMPLES = 8 * LANES  # in a band, with its reach
+_FEWEST_STEPS = 16  # in a sparse band: fewer would not repay its reach
 _PROBES = 96
 
 #: Frequencies (Hz) → the earliest and latest emission times (s), each (signal, frequency).
@@ -37,36 +42,65 @@ class Band:
     end: int
     stride: int
     centre: float  # of the span of arrival times, in seconds
+    upsampling: int = 1  # lattice steps from one sample of the waveform to the next
 
     @property
-    def lattice(self) -> NDArray[np.int64]:
-        """The bins at which the signal is evaluated."""
-        if self.stride == 1:
-            return np.arange(self.start, self.end)
-        steps = -(-(self.end - self.start) // self.stride)
-        return self.start + self.stride * np.arange(1 - REACH, steps + REACH)
+    def sample_stride(self) -> int:
+        return self.stride * self.upsampling
 
 
 @dataclasses.dataclass(frozen=True)
 class Plan:
-    """Bands that tile the bins from ``first_bin``, each starting on a block of lanes."""
+    """Bands that tile the bins from ``first_bin``."""
 
     spacing: float  # Hz
     first_bin: int
     bands: tuple[Band, ...]
+    reach: int
 
     @property
     def size(self) -> int:
         """The number of bins tiled."""
         return self.bands[-1].end
 
-    def frequencies(self, bins: Any) -> NDArray[np.float64]:
+    def frequencies(self, bins: ArrayLike) -> NDArray[np.float64]:
         """In Hz."""
         return (self.first_bin + np.asarray(bins)) * self.spacing
 
-    def half_span(self, band: Band) -> float:
-        """How far from the band's centre a signal may arrive, in seconds."""
-        return 1 / (2 * _OVERSAMPLING * band.stride * self.spacing)
+    def half_span(self, stride: int) -> float:
+        """How far from a band's centre a signal on this stride may arrive, in seconds."""
+        return math.inf if stride == 1 else 1 / (2 * _OVERSAMPLING * stride * self.spacing)
+
+    def _around(self, start: int, end: int, stride: int) -> NDArray[np.int64]:
+        if stride == 1:
+            return np.arange(start, end)
+        return start + stride * np.arange(1 - self.reach, -(-(end - start) // stride) + self.reach)
+
+    def lattice(self, band: Band) -> NDArray[np.int64]:
+        """The bins that have weights."""
+        return self._around(band.start, band.end, band.stride)
+
+    def samples(self, band: Band) -> NDArray[np.int64]:
+        """The bins at which the waveform is evaluated."""
+        lattice = self.lattice(band)
+        if band.upsampling == 1:
+            return lattice
+        return self._around(lattice[0], lattice[-1] + 1, band.sample_stride)
+
+    def _centred(self, band: Band, steps: int, stride: int) -> Complexes:
+        """(step into a cell, tap): the interpolator for signals about the band's centre."""
+        lag = np.arange(steps)[:, None] - steps * np.arange(1 - self.reach, self.reach + 1)
+        turns = band.centre * self.spacing * stride * lag
+        return _interpolation_taps(steps, self.reach) * np.exp(-2j * np.pi * turns)
+
+    def upsampling_taps(self, band: Band) -> Complexes:
+        """(lattice step into a cell, tap): from the samples to the lattice."""
+        return self._centred(band, band.upsampling, band.stride)
+
+    def stop_filter(self, band: Band) -> Complexes:
+        """Taps that stop whatever the samples hold rightly, and pass what they alias."""
+        turns = band.centre * self.spacing * band.sample_stride * np.arange(2 * self.reach)
+        return _high_pass(self.reach) * np.exp(2j * np.pi * turns)
 
     def compress(self, band: Band, vectors: NDArray[Any]) -> NDArray[Any]:
         """Lattice weights w with Σ w h = Σ vectors h, for each row of ``vectors``.
@@ -76,33 +110,49 @@ class Plan:
         part = vectors[:, band.start : band.end]
         if band.stride == 1:
             return part
-        steps = len(band.lattice) - 2 * REACH + 1
+        size = len(self.lattice(band))
+        steps = size - 2 * self.reach + 1
         cells = np.zeros((len(part), steps * band.stride), part.dtype)
         cells[:, : part.shape[1]] = part
-        taps: NDArray[Any] = _interpolation_taps(band.stride)
+        taps: NDArray[Any] = _interpolation_taps(band.stride, self.reach)
         if np.iscomplexobj(part):
-            lag = np.arange(band.stride)[:, None] - band.stride * np.arange(1 - REACH, REACH + 1)
-            taps = taps * np.exp(-2j * np.pi * band.centre * self.spacing * lag)
+            taps = self._centred(band, band.stride, 1)
         shares = cells.reshape(len(part), steps, band.stride) @ taps
-        weights = np.zeros((len(part), len(band.lattice)), part.dtype)
-        for tap in range(2 * REACH):
+        weights = np.zeros((len(part), size), part.dtype)
+        for tap in range(2 * self.reach):
             weights[:, tap : tap + steps] += shares[:, :, tap]
         return weights
 
 
 @functools.lru_cache(maxsize=64)
-def _interpolation_taps(stride: int) -> NDArray[np.float64]:
-    """(bin within a step, lattice point): the least-squares interpolator for the span."""
-    points = np.arange(1 - REACH, REACH + 1)
-    gram = np.sinc((points[:, None] - points) / _OVERSAMPLING)
-    targets = np.sinc((points[:, None] - np.arange(stride) / stride) / _OVERSAMPLING)
-    return np.linalg.solve(gram, targets).T
+def _interpolation_taps(steps: int, reach: int) -> Doubles:
+    """(step into a cell, tap): the least-squares interpolator for the span.
+
+    It is fitted at Gauss's nodes, since the normal equations would lose all their digits.
+    """
+    times, weights = np.polynomial.legendre.leggauss(8 * reach)
+
+    def waves(places: ArrayLike) -> Doubles:
+        angles = np.pi / _OVERSAMPLING * times[:, None] * np.asarray(places, float)
+        return np.sqrt(weights)[:, None] * (np.cos(angles) + np.sin(angles))
+
+    known, wanted = waves(np.arange(1.0 - reach, reach + 1)), waves(np.arange(steps) / steps)
+    return np.asarray(np.linalg.lstsq(known, wanted, rcond=None)[0].T, float)
+
+
+@functools.cache
+def _high_pass(reach: int) -> Complexes:
+    """Dolph and Chebyshev's filter: its gain is 1 at the edge of the samples' period in time."""
+    size, edge = 2 * reach, math.sin(math.pi / (2 * _OVERSAMPLING))
+    chebyshev, times = np.polynomial.Chebyshev.basis(size - 1), np.arange(size) / size
+    gains = chebyshev(np.sin(np.pi * times) / edge) / chebyshev(1 / edge)
+    return np.fft.fft(gains * np.exp(1j * np.pi * times * (size - 1))) / size
 
 
 def with_margin(model: WaveformModel, points: NDArray[Any], factor: float) -> ArrivalTimes:
     """The points' arrival times, widened on both sides for signals ``factor`` times as long."""
 
-    def arrival_times(frequencies: NDArray[np.float64]) -> tuple[Any, Any]:
+    def arrival_times(frequencies: NDArray[np.float64]) -> tuple[Doubles, Doubles]:
         earliest, latest = model.arrival_times(points, frequencies)
         margin = (factor - 1) * np.abs(earliest)
         return earliest - margin, latest + margin
@@ -116,6 +166,7 @@ def make_plan(
     arrival_times: ArrivalTimes,
     half_window: float,
     highest_frequency: float = math.inf,
+    reach: int = REACH,
 ) -> Plan:
     """The coarsest bands for signals that also shift by ± ``half_window`` seconds.
 
@@ -131,10 +182,10 @@ def make_plan(
 
     def widest_band(start: int) -> Band:
         here = int(np.searchsorted(probes, first + start, side="right")) - 1
-        stride = int(min(1 / (_OVERSAMPLING * (late - early)[here] * spacing), start / REACH))
+        stride = int(min(1 / (_OVERSAMPLING * (late - early)[here] * spacing), start / reach))
         while stride > 1:
-            room = min(size, ceiling - (REACH + 1) * stride)
-            end = min(start + _STEPS * stride, int(room) // LANES * LANES)
+            room = min(size, ceiling - (reach + 1) * stride)
+            end = min(start + (_SAMPLES - 2 * reach) * stride, int(room) // LANES * LANES)
             low, high = np.searchsorted(probes, [first + start, first + end])
             near = slice(max(low - 1, 0), high + 1)
             if end > start:
@@ -142,12 +193,54 @@ def make_plan(
                 if _OVERSAMPLING * span * stride * spacing <= 1:
                     return Band(start, end, stride, (late[near].max() + early[near].min()) / 2)
             stride = min(stride - 1, int(stride * 0.9))
-        return Band(start, min(start + LANES * max(1, start // (16 * LANES)), size), 1, 0.0)
+        return _uncompressed(start, size)
 
+    return Plan(spacing, first, _tiling(widest_band, size), reach)
+
+
+def make_sparse_plan(
+    spacing: float,
+    bins: tuple[int, int],
+    arrival_times: ArrivalTimes,
+    half_window: float,
+    highest_frequency: float = math.inf,
+    reach: int = REACH,
+) -> Plan:
+    """As `make_plan`, but with the fewest samples of the waveform."""
+    first, size = bins[0], bins[1] - bins[0]
+    probes = np.geomspace(first, first + size, 4 * _PROBES)
+    earliest, latest = arrival_times(probes * spacing)
+    early, late = earliest.min(axis=0), latest.max(axis=0)
+    margin = 1.5 * reach + 2  # samples: their own reach, and that of a lattice twice as fine
+
+    def widest_band(start: int) -> Band:
+        stride = int(start / margin)
+        while stride > 1:
+            room = min(size, highest_frequency / spacing - first - margin * stride)
+            end = int(min(start + (_SAMPLES - margin * 2) * stride, room))
+            low, high = np.searchsorted(probes - first, [start - reach // 2 * stride, end])
+            near = slice(max(low - 1, 0), high + 1)
+            span = 1 / (_OVERSAMPLING * stride * spacing)
+            is_long = end - start >= min(_FEWEST_STEPS * stride, size - start)
+            if is_long and late[near].max() - early[near].min() <= span:
+                step = max(stride // math.ceil(max(1 + 2 * half_window / span, 2)), 1)
+                centre = (late[near].max() + early[near].min()) / 2
+                return Band(start, end, step, centre, stride // step)
+            stride = min(stride - 1, int(stride * 0.95))
+        return _uncompressed(start, size)
+
+    return Plan(spacing, first, _tiling(widest_band, size), reach)
+
+
+def _uncompressed(start: int, size: int) -> Band:
+    return Band(start, min(start + LANES * max(1, start // (16 * LANES)), size), 1, 0.0)
+
+
+def _tiling(widest_band: Callable[[int], Band], size: int) -> tuple[Band, ...]:
     bands = [widest_band(0)]
     while bands[-1].end < size:
         band = widest_band(bands[-1].end)
-        if band.stride == bands[-1].stride == 1:
+        if band.sample_stride == bands[-1].sample_stride == 1:
             band = dataclasses.replace(band, start=bands.pop().start)
         bands.append(band)
-    return Plan(spacing, first, tuple(bands))
+    return tuple(bands)

@@ -6,19 +6,24 @@ at a time, and only on a multiband lattice. Memory and time then hardly grow wit
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import scipy.linalg
 from numpy.typing import NDArray
 
+from bilby_roq_pv2.basis.foreign.rules import MatrixInterpolant
 from bilby_roq_pv2.basis.recipe import Basis, Interpolant
 from bilby_roq_pv2.compiler.lanes import LANES
-from bilby_roq_pv2.compiler.memory import aligned_zeros
+from bilby_roq_pv2.compiler.memory import Complexes, Doubles, Singles, aligned_zeros
 from bilby_roq_pv2.domain import Domain
+from bilby_roq_pv2.resources import free_memory
+from bilby_roq_pv2.tolerance import CERTIFIED_SNR
+from bilby_roq_pv2.waveform.approximants import DEFAULT_APPROXIMANT, get_model
 from bilby_roq_pv2.waveform.frequencies import block_count
-from bilby_roq_pv2.waveform.model import WaveformModel, get_model
+from bilby_roq_pv2.waveform.model import WaveformModel
 from bilby_roq_pv2.weights.data import DetectorData, common_band, stacked
 from bilby_roq_pv2.weights.extreme_signals import signal_power
 from bilby_roq_pv2.weights.multiband import make_plan, with_margin
@@ -26,9 +31,19 @@ from bilby_roq_pv2.weights.time_grid import Spreader, TimeGrid, sufficient_rate
 
 #: The most that the weights may take, in memory or by a file's own account.
 MAXIMUM_BYTES = 8 * 2**30
+#: The `Weights.basis_name` of a likelihood that has no basis.
+LATTICE_NAME = "lattice"
 _COLUMNS_AT_ONCE = 2048
+_SPECTRUM_BYTES = 2**27  # the most that is transformed at once
+_WORKING_BYTES = 2**29  # needed beside the weights
 # The points of a recipe are its most extreme signals, or nearly so.
 _DURATION_MARGIN = 1.1
+
+Item = TypeVar("Item")
+
+
+class TooLargeError(ValueError):
+    """The weights would not fit in memory."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -58,13 +73,33 @@ class Weights:
     patches: tuple[Nodes, ...]
     time_grid: TimeGrid
     detectors: Mapping[str, DetectorWeights]
+    # The defaults are those of the weights that release 0.1 saved and pickled.
+    waveform: str = DEFAULT_APPROXIMANT
+    snr: float = CERTIFIED_SNR  # to which the basis is certified
 
     def __repr__(self) -> str:
         return f"Weights(basis={self.basis_name!r}, detectors={list(self.detectors)})"
 
-    def check_match(self, detectors: Sequence[DetectorData]) -> None:
-        """Refuse data other than that which the weights were made for. A subset is fine."""
+    def only(self, patches: Sequence[int]) -> "Weights":
+        """With only the patches at these places."""
+
+        def kept(items: Sequence[Item]) -> tuple[Item, ...]:
+            return tuple(items[index] for index in patches)
+
+        detectors = {
+            name: DetectorWeights(one.fingerprint, kept(one.linear), kept(one.quadratic))
+            for name, one in self.detectors.items()
+        }
+        return dataclasses.replace(self, patches=kept(self.patches), detectors=detectors)
+
+    def check_match(self, waveform: str, detectors: Sequence[DetectorData]) -> None:
+        """Refuse another waveform, or other data. A subset of the detectors is fine."""
         cure = "Leave `weights` out, and they are made afresh in seconds."
+        if waveform != self.waveform:
+            raise ValueError(
+                f"`weights` were made for {self.waveform}, but the waveform arguments ask for "
+                f"{waveform}. {cure}"
+            )
         for data in detectors:
             if data.name not in self.detectors:
                 raise ValueError(
@@ -77,12 +112,39 @@ class Weights:
                 )
 
 
+def lattice_weights(
+    model: WaveformModel,
+    domain: Domain,
+    detectors: Sequence[DetectorData],
+    origin: float,
+    half_width: float,
+    snr: float | None,
+) -> Weights:
+    """With no patches. Given an ``snr``, their time grid is fine enough to marginalise on."""
+    rate = (
+        1024.0 if snr is None else sufficient_rate(*signal_power(model, [domain], detectors), snr)
+    )
+    by_detector = {data.name: DetectorWeights(data.fingerprint, (), ()) for data in detectors}
+    grid = TimeGrid.covering(origin, half_width, rate)
+    return Weights(LATTICE_NAME, "", (), grid, by_detector, model.name)
+
+
 def make_weights(
-    basis: Basis, detectors: Sequence[DetectorData], origin: float, half_width: float
+    basis: Basis,
+    model: WaveformModel,
+    detectors: Sequence[DetectorData],
+    origin: float,
+    half_width: float,
 ) -> Weights:
     """Weights for arrival times within ``half_width`` seconds of the GPS time ``origin``."""
     patches = tuple(Nodes(p.domain, p.linear.nodes, p.quadratic.nodes) for p in basis.patches)
-    rate = sufficient_rate(*signal_power([patch.domain for patch in patches], detectors))
+    settings = basis.certificate.get("settings", {})
+    is_tight = settings.get("log_likelihood_tolerance", math.inf) <= 0.01
+    snr = max(settings["snr"], CERTIFIED_SNR) if is_tight else CERTIFIED_SNR
+    model = get_model(model.name)  # ours, even if calls go through LAL
+    rate = sufficient_rate(
+        *signal_power(model, [patch.domain for patch in patches], detectors), snr
+    )
     grid = TimeGrid.covering(origin, half_width, rate)
     _check_size(grid, patches, len(detectors))
     is_recipe = all(isinstance(patch.linear, Interpolant) for patch in basis.patches)
@@ -96,36 +158,37 @@ def make_weights(
         )
         for index, data in enumerate(detectors)
     }
-    return Weights(basis.name, basis.hash, patches, grid, by_detector)
+    return Weights(basis.name, basis.hash, patches, grid, by_detector, model.name, snr)
 
 
 def _check_size(grid: TimeGrid, patches: Sequence[Nodes], detectors: int) -> None:
     size = 8 * grid.rows * detectors * sum(len(patch.linear) for patch in patches)
-    if size > MAXIMUM_BYTES:
-        raise ValueError(
+    room = min(MAXIMUM_BYTES, free_memory() - _WORKING_BYTES)
+    if size > room:
+        raise TooLargeError(
             f"The weights for a time prior {2 * grid.half_width:.3g} s wide would take "
-            f"{size / 2**30:.0f} GB. Narrow the time prior (the trigger ± 0.1 s is usual)."
+            f"{size / 2**30:.2g} GB, and there is room for {max(room, 0) / 2**30:.2g} GB. Narrow "
+            "the time prior (the trigger ± 0.1 s is usual) or the mass prior, or ask for more "
+            "memory."
         )
 
 
 def _recipe_weights(
     basis: Basis, detectors: Sequence[DetectorData], grid: TimeGrid
-) -> Iterator[tuple[list[Any], list[Any]]]:
+) -> Iterator[tuple[list[Singles], list[Singles]]]:
     model = get_model(basis.waveform)
     frequencies, data, noise = _compressed(basis, model, detectors, grid)
     for patch in basis.patches:
-        spreader = Spreader(grid, len(detectors), len(patch.linear.nodes))
-        for run, matrix in _interpolants(patch.linear, model, model.strain, frequencies):
-            spreader.add(frequencies[run], data[:, run], matrix)
+        runs = functools.partial(_interpolants, patch.linear, model, model.strain, frequencies)
+        linear = _linear_weights(grid, len(patch.linear.nodes), frequencies, data, runs)
         power = functools.partial(_power, model)
         quadratic = np.zeros((len(detectors), len(patch.quadratic.nodes)))
         for run, matrix in _interpolants(patch.quadratic, model, power, frequencies):
             quadratic += noise[:, run] @ matrix.T
-        linear = [_in_blocks(spreader.coefficients(index)) for index in range(len(detectors))]
         yield linear, [_padded(row) for row in quadratic]
 
 
-def _power(model: WaveformModel, points: Any, frequencies: Any) -> NDArray[np.float64]:
+def _power(model: WaveformModel, points: Doubles, frequencies: Doubles) -> NDArray[np.float64]:
     strain = model.strain(points, frequencies)
     return strain.real**2 + strain.imag**2
 
@@ -139,7 +202,9 @@ def _compressed(
     top = min(patch.maximum_frequency for patch in basis.patches)
     spacing = detectors[0].spacing
     plan = make_plan(spacing, common_band(detectors), arrival_times, grid.half_width, top)
-    bins, places = np.unique(np.concatenate([b.lattice for b in plan.bands]), return_inverse=True)
+    bins, places = np.unique(
+        np.concatenate([plan.lattice(b) for b in plan.bands]), return_inverse=True
+    )
     merged: list[Any] = []
     for vectors in stacked(detectors, grid.origin, plan.size):
         weights = np.concatenate([plan.compress(band, vectors) for band in plan.bands], axis=1)
@@ -163,48 +228,62 @@ def _interpolants(
 
 def _matrix_weights(
     basis: Basis, detectors: Sequence[DetectorData], grid: TimeGrid
-) -> Iterator[tuple[list[Any], list[Any]]]:
+) -> Iterator[tuple[list[Singles], list[Singles]]]:
     """For other people's bases, which store their interpolants."""
     for patch in basis.patches:
-        linear = [_matrix_linear(patch.linear, data, grid) for data in detectors]
-        yield linear, [_matrix_quadratic(patch.quadratic, data) for data in detectors]
+        rules = cast(list[MatrixInterpolant], [patch.linear, patch.quadratic])
+        linear = [_matrix_linear(rules[0], data, grid) for data in detectors]
+        yield linear, [_matrix_quadratic(rules[1], data) for data in detectors]
 
 
 def _runs(size: int) -> Iterator[slice]:
     return (slice(start, start + _COLUMNS_AT_ONCE) for start in range(0, size, _COLUMNS_AT_ONCE))
 
 
-def _matrix_linear(rule: Any, data: DetectorData, grid: TimeGrid) -> NDArray[np.float32]:
+def _matrix_linear(
+    rule: MatrixInterpolant, data: DetectorData, grid: TimeGrid
+) -> NDArray[np.float32]:
     frequencies, terms, matrix = rule.project(data.frequencies, data.weighted_data)
     terms = terms * data.unit * np.exp(-2j * np.pi * frequencies * (grid.origin - data.start_time))
-    spreader = Spreader(grid, 1, len(rule.nodes))
-    for run in _runs(len(frequencies)):
-        spreader.add(frequencies[run], terms[None, run], matrix[:, run])
-    return _in_blocks(spreader.coefficients(0))
+
+    def runs() -> Iterator[tuple[slice, NDArray[Any]]]:
+        return ((run, matrix[:, run]) for run in _runs(len(frequencies)))
+
+    return _linear_weights(grid, len(rule.nodes), frequencies, terms[None], runs)[0]
 
 
-def _matrix_quadratic(rule: Any, data: DetectorData) -> NDArray[np.float32]:
+def _matrix_quadratic(rule: MatrixInterpolant, data: DetectorData) -> NDArray[np.float32]:
     frequencies, terms, matrix = rule.project(data.frequencies, data.inverse_noise)
     weights = sum(np.asarray(matrix[:, run]) @ terms[run] for run in _runs(len(frequencies)))
-    return _padded(np.real(weights) * data.unit**2)
+    return _padded(np.asarray(weights).real * data.unit**2)
 
 
-def _padded(values: Any) -> NDArray[np.float32]:
+def _padded(values: Doubles) -> NDArray[np.float32]:
     padded = aligned_zeros(block_count(len(values)) * LANES, np.float32)
     padded[: len(values)] = values
     return padded
 
 
-def _in_blocks(rows: NDArray[np.complex64]) -> NDArray[np.float32]:
-    count, nodes = rows.shape
-    blocks = aligned_zeros((count, block_count(nodes), 2, LANES), np.float32)
-    for block in range(blocks.shape[1]):
-        part = rows[:, block * LANES : (block + 1) * LANES]
-        blocks[:, block, 0, : part.shape[1]] = part.real
-        blocks[:, block, 1, : part.shape[1]] = part.imag
-    return blocks
+def _linear_weights(
+    grid: TimeGrid,
+    nodes: int,
+    frequencies: Doubles,
+    data: Complexes,
+    runs: Callable[[], Iterator[tuple[slice, Complexes]]],
+) -> list[Singles]:
+    """For each row of ``data``, from runs of the interpolants B[node, frequency].
 
-
-def as_complex(blocks: NDArray[np.float32], nodes: int) -> NDArray[np.complex64]:
-    """(row, node) from rows of linear weights."""
-    return (blocks[:, :, 0] + 1j * blocks[:, :, 1]).reshape(len(blocks), -1)[:, :nodes]
+    For a wide time prior the nodes are taken a few at a time, so that the spectra stay small.
+    """
+    weights = [aligned_zeros((grid.rows, block_count(nodes), 2, LANES), np.float32) for _ in data]
+    width = max(_SPECTRUM_BYTES // (8 * len(data) * grid.fft_size * LANES), 1) * LANES
+    for start in range(0, nodes, width):
+        spreader = Spreader(grid, len(data), min(width, nodes - start))
+        for run, matrix in runs():
+            spreader.add(frequencies[run], data[:, run], matrix[start : start + width])
+        for index, blocks in enumerate(weights):
+            rows = spreader.coefficients(index)
+            for first in range(0, rows.shape[1], LANES):
+                part, block = rows[:, first : first + LANES], blocks[:, (start + first) // LANES]
+                block[:, 0, : part.shape[1]], block[:, 1, : part.shape[1]] = part.real, part.imag
+    return weights

@@ -19,6 +19,7 @@ import scipy.fft
 from numpy.typing import NDArray
 
 from bilby_roq_pv2.compiler.jit import inline
+from bilby_roq_pv2.tolerance import CERTIFIED_SNR
 
 #: Grid points that one term is spread over.
 SPREAD_WIDTH = 10
@@ -74,15 +75,19 @@ def spreading_kernel(offset: NDArray[np.float64]) -> NDArray[np.float64]:
     return np.where(inside > 0, np.exp(_SHAPE * (np.sqrt(np.maximum(inside, 0)) - 1)), 0)
 
 
-def sufficient_rate(frequencies: NDArray[np.float64], power: NDArray[np.float64]) -> float:
+def sufficient_rate(
+    frequencies: NDArray[np.float64], power: NDArray[np.float64], snr: float
+) -> float:
     """The lowest rate, in Hz, for signals whose SNR² is spread as the rows of ``power``."""
     power = power[power.sum(axis=1) > 0]
     shares = power / power.sum(axis=1, keepdims=True)
+    loudness = snr / CERTIFIED_SNR
     for step in range(100):
         rate = 256 * 2 ** (step / 4)
         ratio = np.minimum(frequencies / rate, 0.5)
         alias = (ratio / (1 - ratio)) ** 4 + (ratio / (1 + ratio)) ** 4
-        if np.all(shares @ alias <= _MEAN_ALIAS) and np.all(shares @ alias**2 <= _RMS_ALIAS**2):
+        bias, variance = (loudness**2 * (shares @ part) for part in (alias, alias**2))
+        if np.all(bias <= _MEAN_ALIAS) and np.all(variance <= _RMS_ALIAS**2):
             break
     return rate
 

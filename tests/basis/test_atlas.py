@@ -18,7 +18,7 @@ from bilby_roq_pv2.basis.recipe import Basis
 from bilby_roq_pv2.builder import validate_basis
 from bilby_roq_pv2.builder.atlas import Recipe
 from bilby_roq_pv2.builder.draws import Region, binaries
-from bilby_roq_pv2.waveform.model import get_model
+from bilby_roq_pv2.waveform.approximants import get_model
 
 TABLE_I = {
     "4s": (12.3, 23),
@@ -131,7 +131,7 @@ def test_the_atlas_is_small():
 
 def log_likelihood_errors(patch, frequencies, weights, response, count=40):
     """ROQ less exact lnL, for LAL's waveforms at SNR 30 in noise, by plain linear algebra."""
-    rng, ours, lal = np.random.default_rng(1), get_model(), get_model(backend="lal")
+    rng, ours, lal = np.random.default_rng(1), get_model(), get_model().judge
     region = Region(patch.domain, patch.minimum_frequency, math.inf, calibration=False)
     points = region.points(region.draw(rng, count, boundary_share=0))
     signals = lal.strain(points, frequencies) * response(frequencies)

@@ -19,7 +19,7 @@ from bilby_roq_pv2.builder.grids import training_grid
 from bilby_roq_pv2.builder.runner import Runner
 from bilby_roq_pv2.builder.search import Trial, climb, screen
 from bilby_roq_pv2.domain import Domain
-from bilby_roq_pv2.waveform.model import get_model
+from bilby_roq_pv2.waveform.approximants import get_model
 
 REGION = Region(Domain((14, 16), (0.3, 1), (0.7, 0.7)), 20.0, 512.0)
 
@@ -48,13 +48,13 @@ def brute_force(patch, point):
     """White errors, and the predicted ΔlnL under aLIGO's noise, from LAL on a 32 s grid."""
     frequencies = np.arange(20 + 1 / 64, 512, 1 / 32)
     weights = np.array([1 / lalsimulation.SimNoisePSDaLIGOZeroDetHighPower(f) for f in frequencies])
-    strain = get_model(backend="lal").strain(point, frequencies)
+    strain = get_model().judge.strain(point, frequencies)
 
     def interpolant(rule, part):
         at_nodes, on_grid = (
             part(get_model().strain(rule.points, f)) for f in (rule.nodes, frequencies)
         )
-        values = part(get_model(backend="lal").strain(point, rule.nodes))
+        values = part(get_model().judge.strain(point, rule.nodes))
         return np.linalg.solve(at_nodes.T, values.T).T @ on_grid
 
     power = np.abs(strain) ** 2

@@ -28,7 +28,7 @@ from bilby_roq_pv2.basis.foreign.rules import BIN_TOLERANCE, require_recipe
 from bilby_roq_pv2.basis.recipe import Basis, Patch
 from bilby_roq_pv2.domain import Domain
 from bilby_roq_pv2.files import atomic_path, refuse_existing
-from bilby_roq_pv2.waveform.model import get_model
+from bilby_roq_pv2.waveform.approximants import get_model
 
 FORMATS = ("bilby", "legacy")
 
@@ -185,7 +185,12 @@ def _write_hdf5(
 ) -> None:
     with atomic_path(path, overwrite) as temporary, h5py.File(temporary, "w") as file:
         domains = [dataclasses.asdict(patch.domain) for patch in patches]
-        header = {"format_version": EXPORT_VERSION, "hash": basis.hash, "domains": domains}
+        header = {
+            "format_version": EXPORT_VERSION,
+            "hash": basis.hash,
+            "domains": domains,
+            "waveform": basis.waveform,
+        }
         file.attrs[EXPORT_ATTRIBUTE] = json.dumps(header)
         file.attrs["README"] = _notice(basis, patches, grid)
         file["minimum_frequency_hz"], file["maximum_frequency_hz"] = grid.band

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import h5py
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from bilby_roq_pv2.basis import atlas
 from bilby_roq_pv2.basis.foreign import matrix as stored
@@ -27,16 +27,21 @@ from bilby_roq_pv2.basis.foreign.params import (
 )
 from bilby_roq_pv2.basis.foreign.rules import (
     BIN_TOLERANCE,
+    UNSTATED_WAVEFORM,
     MatrixBasis,
     MatrixInterpolant,
     MultibandInterpolant,
 )
 from bilby_roq_pv2.basis.recipe import Basis, Patch
 from bilby_roq_pv2.domain import Domain
+from bilby_roq_pv2.waveform.approximants import DEFAULT_APPROXIMANT
 
 KINDS = ("linear", "quadratic")
 #: The attribute of an exported HDF5 file that holds, as JSON, what bilby's format cannot say.
 EXPORT_ATTRIBUTE = "bilby_roq_pv2_export"
+
+#: A matrix as bilby takes one: a path, or an array.
+Matrix = str | os.PathLike[str] | NDArray[Any]
 
 _MOST_BASES = 2000
 FOLDER_FILES = (*(f"{stem}_{k}.npy" for stem in ("B", "fnodes") for k in KINDS), "params.dat")
@@ -48,6 +53,7 @@ class Piece(NamedTuple):
     rule: MatrixInterpolant
     domain: Domain
     band: tuple[float, float]
+    waveform: str = UNSTATED_WAVEFORM
 
 
 def read_basis(path: str | os.PathLike[str]) -> Basis:
@@ -77,7 +83,7 @@ def _read_folder(folder: Path) -> MatrixBasis:
 
 
 def read_pieces(
-    source: Any, kind: str, params: Params | None = None, nodes: Any = None
+    source: Matrix, kind: str, params: Params | None = None, nodes: ArrayLike | None = None
 ) -> list[Piece]:
     """The rules in an HDF5 file, a ``.npy`` file, or an array of (frequencies, nodes).
 
@@ -100,7 +106,11 @@ def read_pieces(
 
 
 def _sort(
-    source: Any, dataset: str | None, array: Any, kind: str, nodes: Any
+    source: Path | NDArray[Any],
+    dataset: str | None,
+    array: NDArray[Any] | h5py.Dataset,
+    kind: str,
+    nodes: ArrayLike | None,
 ) -> tuple[NDArray[np.float64], stored.StoredMatrix]:
     """The nodes in increasing order, and the matrix with its rows to match."""
     matrix = stored.StoredMatrix(source, dataset, np.arange(0), range(0), kind == "quadratic")
@@ -139,7 +149,7 @@ def _uniform_piece(
     return Piece(MatrixInterpolant(nodes, matrix, duration, first), domain, (params["flow"], top))
 
 
-def _member(group: h5py.Group, name: str, kind: type = h5py.Dataset) -> Any:
+def _member(group: h5py.Group, name: str, kind: type = h5py.Dataset) -> h5py.Dataset | h5py.Group:
     if not isinstance(group.get(name), kind):
         where = f"{group.name.rstrip('/')}/{name}"
         raise ValueError(f"{group.file.filename} lacks {where}, which a bilby ROQ basis must have.")
@@ -160,7 +170,7 @@ def _numbers(group: h5py.Group, name: str, shape: tuple[int, ...]) -> NDArray[np
 
 
 def _read_hdf5(
-    file: h5py.File, path: Path, kind: str, params: Params | None, nodes: Any
+    file: h5py.File, path: Path, kind: str, params: Params | None, nodes: ArrayLike | None
 ) -> list[Piece]:
     bases = _member(file, f"basis_{kind}", h5py.Group)
     if not 0 < len(bases) <= _MOST_BASES:
@@ -185,7 +195,10 @@ def _read_hdf5(
             raise ValueError(f"{matrix.origin} does not match start_end_frequency_bins_{kind}.")
         rule = MultibandInterpolant(ordered, matrix, params["seglen"], bands=bands)
         pieces.append(Piece(rule, domain, (params["flow"], params["fhigh"])))
-    return pieces
+    if EXPORT_ATTRIBUTE not in file.attrs:
+        return pieces
+    waveform = json.loads(file.attrs[EXPORT_ATTRIBUTE]).get("waveform", DEFAULT_APPROXIMANT)
+    return [piece._replace(waveform=str(waveform)) for piece in pieces]
 
 
 def _bands(file: h5py.File, kind: str, duration: float) -> tuple[tuple[Fraction, int, int], ...]:
@@ -219,7 +232,7 @@ def _hdf5_domains(file: h5py.File, kind: str, count: int, default: Domain) -> li
             order = 1 if name == "a_1" else -1
             limits = [{"maximum_spin": (high, 1.0)[::order]} for high in ranges[:, 1]]
         elif name.startswith("lambda") and not ranges[:, 0].any():
-            continue  # black holes have no tides, so every such range holds them
+            continue  # the start-up check shows whether such a range holds the prior's tides
         else:
             raise ValueError(
                 f"{file.filename} divides its bases by {name}. Only chirp_mass, mass_ratio, and "
@@ -275,7 +288,7 @@ def join_pieces(name: str, linear: list[Piece], quadratic: list[Piece]) -> Matri
             patches.append(Patch(domain, *band, *rules))
     if not patches:
         raise ValueError(f"The linear and quadratic bases of {name} have no chirp mass in common.")
-    return MatrixBasis(name, tuple(patches))
+    return MatrixBasis(name, tuple(patches), waveform=linear[0].waveform)
 
 
 def _may_overlap(first: Domain, second: Domain) -> bool:

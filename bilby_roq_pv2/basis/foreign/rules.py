@@ -11,6 +11,7 @@ import dataclasses
 import functools
 import hashlib
 import math
+import os
 from fractions import Fraction
 from typing import Any, Self
 
@@ -22,6 +23,8 @@ from bilby_roq_pv2.basis.recipe import Basis
 
 Projection = tuple[NDArray[np.float64], NDArray[Any], StoredMatrix]
 
+#: The `Basis.waveform` of a file that does not say which it is for.
+UNSTATED_WAVEFORM = "an unstated waveform"
 BIN_TOLERANCE = 1e-4  # of a bin: far above rounding, and too little to change lnL
 
 
@@ -169,9 +172,9 @@ class MatrixBasis(Basis):
 
     def scaled(self, mass_factor: float) -> "MatrixBasis":
         scaled = super().scaled(mass_factor)
-        return MatrixBasis(scaled.name, scaled.patches)
+        return MatrixBasis(scaled.name, scaled.patches, waveform=self.waveform)
 
-    def save(self, path: Any, overwrite: bool = False) -> None:
+    def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
         require_recipe(self, "saved")
 
     @functools.cached_property

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 from bilby_roq_pv2.compiler.jit import inline
 from bilby_roq_pv2.compiler.maths import Pair, cos_sin, product, scaled, squared
+from bilby_roq_pv2.compiler.memory import Record
 from bilby_roq_pv2.waveform.phenom_d.post_newtonian import orbital_momentum, orbital_momentum_series
 from bilby_roq_pv2.waveform.phenom_pv2.twisting import (
     Intrinsic,
@@ -19,31 +20,11 @@ from bilby_roq_pv2.waveform.phenom_pv2.twisting import (
     mass_scale,
     strain_unit,
 )
+from bilby_roq_pv2.waveform.signal import by_mass
 
 Vector = tuple[float, float, float]
 # LAL takes a binary as aligned when its in-plane spin is below this, in solar masses squared.
 _ALIGNED = 1e-15
-
-
-class Spin(NamedTuple):
-    """A dimensionless spin, along L and in the orbital plane."""
-
-    along: float
-    in_plane: float
-
-
-class Source(NamedTuple):
-    """bilby's source parameters. Masses in solar masses, in either order; distance in Mpc."""
-
-    mass_1: float
-    mass_2: float
-    distance: float
-    spin_1: Spin
-    spin_2: Spin
-    phi_12: float
-    phi_jl: float
-    theta_jn: Pair  # cosine, sine
-    phase: float
 
 
 class Signal(NamedTuple):
@@ -55,15 +36,6 @@ class Signal(NamedTuple):
 
 
 @inline
-def tilted_spin(magnitude: float, tilt: float) -> Spin:
-    """As in bilby, a tilt of exactly 0 or π is exactly aligned."""
-    if tilt == 0 or tilt == math.pi:
-        return Spin(magnitude if tilt == 0 else -magnitude, 0.0)
-    cosine, sine = cos_sin(tilt)
-    return Spin(magnitude * cosine, magnitude * sine)
-
-
-@inline
 def _direction(x: float, y: float) -> tuple[Pair, float]:
     """The unit vector (along x if there is none) and the length."""
     length = math.sqrt(x * x + y * y)
@@ -71,21 +43,17 @@ def _direction(x: float, y: float) -> tuple[Pair, float]:
 
 
 @inline
-def intrinsic_parameters(source: Source) -> Intrinsic:
-    """Order the bodies, and find χp (Schmidt et al. 2015, arXiv:1408.1810)."""
-    heavier, lighter = source.spin_1, source.spin_2
-    if source.mass_1 < source.mass_2:
-        heavier, lighter = lighter, heavier
+def _intrinsic_parameters(source: Record) -> Intrinsic:
+    """With the heavier body first."""
+    _, chi_1, chi_2, chi_p = by_mass(source)
     per_total = 1 / (source.mass_1 + source.mass_2)
     m1 = max(source.mass_1, source.mass_2) * per_total
     m2 = min(source.mass_1, source.mass_2) * per_total
-    weight = m2 * (4 * m2 + 3 * m1) / (m1 * (4 * m1 + 3 * m2))
-    chi_p = max(abs(heavier.in_plane), weight * abs(lighter.in_plane))
-    return Intrinsic(m1, m2, heavier.along, lighter.along, chi_p)
+    return Intrinsic(m1, m2, chi_1, chi_2, chi_p)
 
 
 @inline
-def _total_spin(source: Source) -> tuple[float, float]:
+def _total_spin(source: Record) -> tuple[float, float]:
     """Along L and in the plane, for total mass 1."""
     per_total = 1 / (source.mass_1 + source.mass_2)
     one, two = (source.mass_1 * per_total) ** 2, (source.mass_2 * per_total) ** 2
@@ -95,9 +63,9 @@ def _total_spin(source: Source) -> tuple[float, float]:
 
 
 @inline
-def _line_of_sight(source: Source, along: float, in_plane: float) -> Vector:
+def _line_of_sight(source: Record, along: float, in_plane: float) -> Vector:
     """N, given J's components."""
-    cos_theta, sin_theta = source.theta_jn
+    cos_theta, sin_theta = source.cos_theta_jn, source.sin_theta_jn
     if source.spin_1.in_plane == 0 and source.spin_2.in_plane == 0:
         return sin_theta, 0.0, cos_theta  # bilby then takes θ_JN for the inclination
     (j_z, j_x), _ = _direction(along, in_plane)
@@ -136,10 +104,10 @@ def _model_frame(sight: Vector, along: float, in_plane: float) -> tuple[View, Pa
 
 
 @inline
-def make_signal(source: Source, reference_root: float, log_reference_root: float) -> Signal:
-    """The signal, given the cube root of the reference frequency in Hz, and its logarithm."""
+def make_signal(source: Record, reference_root: float, log_reference_root: float) -> Signal:
+    """For a `SOURCE` record, the cube root of the reference frequency in Hz, and its logarithm."""
     scale = mass_scale(source.mass_1 + source.mass_2)
-    body = intrinsic_parameters(source)
+    body = _intrinsic_parameters(source)
     eta, v = body.m1 * body.m2, scale.v * reference_root
     orbit, per_v = orbital_momentum_series(eta), 1 / v
     along, in_plane = _total_spin(source)

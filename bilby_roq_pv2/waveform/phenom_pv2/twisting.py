@@ -15,6 +15,7 @@ from typing import NamedTuple
 from bilby_roq_pv2.compiler.jit import inline
 from bilby_roq_pv2.compiler.lanes import Real, like
 from bilby_roq_pv2.compiler.maths import Pair, fraction, phasor, product, scaled, squared
+from bilby_roq_pv2.parameters import MEGAPARSEC_METRES, SOLAR_MASS_METRES, SOLAR_MASS_SECONDS
 from bilby_roq_pv2.waveform.frequencies import Block
 from bilby_roq_pv2.waveform.phenom_d.amplitude import (
     CUTOFF,
@@ -37,10 +38,6 @@ from bilby_roq_pv2.waveform.phenom_pv2.precession import (
     short_angle_at,
 )
 
-# GM/c³ and GM/c² of the Sun, and the megaparsec, as LAL defines them.
-SOLAR_MASS_SECONDS = 4.925490947641266978197229498498379006e-6
-SOLAR_MASS_METRES = 1.476625038050124729627979840144936351e3
-MEGAPARSEC_METRES = 3.085677581491367278913937957796471611e22
 _STRAIN_FACTOR = math.sqrt(5 / 24) * math.pi ** (-2 / 3) * SOLAR_MASS_METRES / MEGAPARSEC_METRES
 _STRAIN_FACTOR /= SOLAR_MASS_SECONDS * math.pi ** (5 / 6)
 
@@ -200,11 +197,3 @@ def polarisations(waveform: Waveform, block: Block, precision: Real) -> tuple[Pa
     turns = like(fraction(carrier_turns(waveform, block, precision)), precision)
     carrier = scaled(phasor(turns), size)
     return product(carrier, plus), product(carrier, cross)
-
-
-@inline
-def project(pattern: Pair, plus: Pair, cross: Pair) -> Pair:
-    """F+ h+ + F× h×."""
-    return pattern[0] * plus[0] + pattern[1] * cross[0], pattern[0] * plus[1] + pattern[1] * cross[
-        1
-    ]

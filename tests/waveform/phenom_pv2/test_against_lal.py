@@ -5,13 +5,11 @@ import lal
 import numpy as np
 import pytest
 
-from bilby_roq_pv2 import binary_black_hole_pv2
-from bilby_roq_pv2.waveform.model import get_model
+from bilby_roq_pv2 import binary_black_hole_pv2, parameters
+from bilby_roq_pv2.waveform.approximants import get_model
+from bilby_roq_pv2.waveform.model import SourceParameters
 from bilby_roq_pv2.waveform.phenom_d import remnant
-from bilby_roq_pv2.waveform.phenom_pv2 import judge as lal_backend
 from bilby_roq_pv2.waveform.phenom_pv2 import spectrum
-from bilby_roq_pv2.waveform.phenom_pv2 import twisting as pv2
-from bilby_roq_pv2.waveform.phenom_pv2.spectrum import SourceParameters
 
 
 def draw(rng):
@@ -62,7 +60,7 @@ def test_ten_thousand_draws():
         end = 0.2 / ((p.mass_1 + p.mass_2) * lal.MTSUN_SI)
         frequencies = np.geomspace(min(20, end / 3), 1.1 * end, 150)
         reference = rng.choice([10.0, 20.0, 50.0, 100.0])
-        theirs = lal_backend.plus_and_cross(p, frequencies, reference)
+        theirs = get_model(backend="lal").plus_and_cross(p, frequencies, reference)
         errors.append((difference(spectrum.plus_and_cross(p, frequencies, reference), theirs), p))
     sizes = [error for error, _ in errors]
     print(f"median {np.median(sizes):.2g}, largest {max(sizes):.2g}; {skipped} on the jump")
@@ -96,14 +94,14 @@ def test_whole_spectrum_is_bilbys_with_the_same_zeros(arguments, backend):
 def test_special_branches(changes):
     p = SourceParameters(30, 20, 400, 0.5, 1.0, 2.0, 0.3, 2.0, 0.4, 0.9, 1.1)._replace(**changes)
     frequencies = np.geomspace(20, 1500, 400)
-    theirs = lal_backend.plus_and_cross(p, frequencies, 20.0)
+    theirs = get_model(backend="lal").plus_and_cross(p, frequencies, 20.0)
     assert difference(spectrum.plus_and_cross(p, frequencies, 20.0), theirs) < 1e-8
 
 
 def test_constants_are_lals():
-    assert pv2.SOLAR_MASS_SECONDS == lal.MTSUN_SI
-    assert pv2.SOLAR_MASS_METRES == lal.MRSUN_SI
-    assert pytest.approx(1e6 * lal.PC_SI, rel=1e-15) == pv2.MEGAPARSEC_METRES
+    assert parameters.SOLAR_MASS_SECONDS == lal.MTSUN_SI
+    assert parameters.SOLAR_MASS_METRES == lal.MRSUN_SI
+    assert pytest.approx(1e6 * lal.PC_SI, rel=1e-15) == parameters.MEGAPARSEC_METRES
     assert remnant._MODES.shape == (1003, 3)
 
 
@@ -118,7 +116,7 @@ POINTS = np.array(
 @pytest.mark.parametrize(("dtype", "limit"), [(np.complex128, 1e-9), (np.complex64, 1e-6)])
 def test_the_builders_interface(dtype, limit):
     frequencies = np.geomspace(20, 3000, 333)
-    theirs = get_model(backend="lal").strain(POINTS, frequencies)
+    theirs = get_model().judge.strain(POINTS, frequencies)
     assert difference(get_model().strain(POINTS, frequencies, dtype), theirs) < limit
 
 
@@ -131,7 +129,7 @@ def test_mass_frequency_scaling():
 
 def test_arrival_time_is_the_slope_of_lals_phase():
     frequencies = np.array([25.0, 25.00001])
-    strain = get_model(backend="lal").strain(POINTS[1:], frequencies)[0]
+    strain = get_model().judge.strain(POINTS[1:], frequencies)[0]
     slope = -np.angle(strain[1] / strain[0]) / (2 * np.pi * np.diff(frequencies)[0])
     earliest, latest = get_model().arrival_times(POINTS[1:], frequencies[:1])
     assert earliest[0, 0] == latest[0, 0] == pytest.approx(slope, rel=1e-4)
@@ -139,6 +137,6 @@ def test_arrival_time_is_the_slope_of_lals_phase():
 
 def test_a_single_frequency_below_the_cutoff():
     frequencies = [100.0, 5000.0]
-    theirs = get_model(backend="lal").strain(POINTS[:1], frequencies)
+    theirs = get_model().judge.strain(POINTS[:1], frequencies)
     assert theirs[0, 1] == 0
     assert difference(get_model().strain(POINTS[:1], frequencies), theirs) < 1e-9

@@ -1,0 +1,55 @@
+"""The table of approximants: which have a model of our own. Every other goes through LAL."""
+
+import functools
+import json
+import pkgutil
+
+from bilby_roq_pv2.waveform.model import Flags, WaveformModel
+
+#: bilby's default for black holes, and the waveform of files that name none.
+DEFAULT_APPROXIMANT = "IMRPhenomPv2"
+BACKENDS = ("numba", "lal")
+
+# For each, its class and the waveform arguments that LAL ignores for it, as patterns. With any
+# other argument it goes through LAL. A class is imported, and compiled, only when it is used.
+_NATIVE = {
+    "IMRPhenomPv2": (
+        "bilby_roq_pv2.waveform.phenom_pv2.model:PhenomPv2",
+        ("pn_", "mode_array", "numerical_relativity_file", "PhenomX"),
+    ),
+}
+
+
+def get_model(
+    name: str = DEFAULT_APPROXIMANT, flags: Flags | None = None, backend: str = "numba"
+) -> WaveformModel:
+    """The model of a `WaveformModel.name`, or of an approximant and bilby's waveform arguments.
+
+    With ``backend="lal"`` it goes through LAL even if we have a model of our own.
+    """
+    if backend not in BACKENDS:
+        raise ValueError(f"The waveform back end is {backend!r}: it must be one of {BACKENDS}.")
+    approximant, brace, rest = str(name).partition("{")
+    try:
+        stated = json.loads(brace + rest) if brace else {}
+    except ValueError as error:
+        raise ValueError(
+            f"The flags of the waveform {name!r} are not JSON ({error}). Write them as in "
+            'IMRPhenomXPHM {"PhenomXPrecVersion": 320}.'
+        ) from None
+    approximant, flags = approximant.strip(), {**stated, **(flags or {})}
+    for native, (_, ignored) in _NATIVE.items():
+        if approximant.lower() == native.lower():
+            approximant = native
+            flags = {key: value for key, value in flags.items() if not key.startswith(ignored)}
+            flags = {key: value for key, value in flags.items() if value is not None}
+            if not flags and backend == "numba":
+                return _native_model(native)
+    from bilby_roq_pv2.waveform.lal.model import lal_model
+
+    return lal_model(approximant, flags)
+
+
+@functools.cache
+def _native_model(approximant: str) -> WaveformModel:
+    return pkgutil.resolve_name(_NATIVE[approximant][0])()

@@ -1,0 +1,1 @@
+"""Any approximant that LAL can evaluate on a sequence of frequencies."""
