@@ -12,7 +12,8 @@ import numpy as np
 
 from benchmarks.cases import MINIMUM_FREQUENCY, Case, make_priors
 from bilby_roq_pv2.basis.foreign.export import export
-from bilby_roq_pv2.basis.recipe import Basis, Interpolant, Patch
+from bilby_roq_pv2.basis.patch import Interpolant, Patch
+from bilby_roq_pv2.basis.recipe import Basis
 from bilby_roq_pv2.builder.draws import Region
 from bilby_roq_pv2.builder.greedy import Span, TrainingSpace
 from bilby_roq_pv2.builder.grids import training_grid

@@ -1,7 +1,7 @@
 """A compiled reduced order quadrature likelihood for precessing binaries, for bilby."""
 
 import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from bilby_roq_pv2._version import __version__
 
@@ -36,7 +36,7 @@ _MODULES = {
 }
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     if name in ("builder", "study"):
         return importlib.import_module(f"{__name__}.{name}")
     if name not in _MODULES:

@@ -154,7 +154,8 @@ class PrecessingROQLikelihood(OrderGuard, GravitationalWaveTransient):
         reference = self._bilby_likelihood(settings.without_conversion())
         start_up = StartUp(assembler, problem, reference, self.priors)
         self._evaluator, self._start_up_check = start_up.evaluator, start_up.report
-        marginalized.fix_marginalised(priors, self)
+        if priors is not None:
+            marginalized.fix_marginalised(priors, self)
         self._log_options(parameter_names(priors), start_up.seconds_a_call)
         generator = self.waveform_generator
         generator.waveform_arguments = _FixedArguments(generator.waveform_arguments)

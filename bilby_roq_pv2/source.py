@@ -3,7 +3,7 @@
 import math
 import numbers
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -32,8 +32,9 @@ _NO_FLAGS = (
 # bilby would pass these on as if they were parameters.
 _ZERO_ARGUMENTS = ("lambda_1", "lambda_2", "eccentricity")
 
-#: A waveform generator's ``waveform_arguments``.
-Arguments = Mapping[str, Any]
+#: A value among a waveform generator's ``waveform_arguments``.
+Argument: TypeAlias = Any
+Arguments = Mapping[str, Argument]
 
 
 def model_of(arguments: Arguments) -> WaveformModel:
@@ -76,7 +77,7 @@ def binary_black_hole_pv2(
     phi_jl: float,
     theta_jn: float,
     phase: float,
-    **waveform_arguments: Any,
+    **waveform_arguments: Argument,
 ) -> dict[str, Complexes] | dict[str, dict[str, Complexes]] | None:
     """IMRPhenomPv2, with the parameters and defaults of ``lal_binary_black_hole``.
 

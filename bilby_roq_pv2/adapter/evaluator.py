@@ -184,9 +184,9 @@ class Evaluator:
             results[row] = self.failure(_row_of(samples, row))
         return results
 
-    def examine(self, samples: Table, **options: Any) -> Examined:
+    def examine(self, samples: Table, uniform: Doubles | None = None, **options: int) -> Examined:
         """`Engine.examine` for samples."""
-        found = self.engine.examine(*self.table(samples), threads=None, **options)
+        found = self.engine.examine(*self.table(samples), uniform, None, **options)
         for row in np.flatnonzero(np.isnan(found.log_likelihood)):
             failed = self.failure(_row_of(samples, row))
             found.log_likelihood[row] = found.responses["log_likelihood"][row] = failed

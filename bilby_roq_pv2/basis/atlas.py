@@ -5,16 +5,9 @@ those names, from 20 Hz. ``"4s@10Hz"`` is ``"4s"`` scaled to start at 10 Hz, the
 any other frequency works too.
 """
 
-import dataclasses
-import functools
 import os
 import re
 from pathlib import Path
-
-from bilby_roq_pv2.basis import file
-from bilby_roq_pv2.basis.recipe import Basis
-
-__all__ = ["load", "names"]
 
 _NAMES = ("high_mass", "4s", "8s", "16s", "32s", "64s", "128s")
 _SCALED_NAME = re.compile(r"(\w+)@(\d+(?:\.\d+)?)Hz")
@@ -34,33 +27,28 @@ def folder() -> Path:
     return inside if inside.is_dir() else package.with_name("basis_data")
 
 
-def load(name_or_path: str | os.PathLike[str]) -> Basis:
-    """A shipped basis if given one's name as a string, or else the basis in that file."""
+def shipped_name(name_or_path: str | os.PathLike[str]) -> tuple[str | None, float | None]:
+    """The shipped basis that a string names and the frequency that it asks for; None for a file."""
     if isinstance(name_or_path, str):
         if name_or_path in _NAMES:
-            return _shipped(name_or_path)
+            return name_or_path, None
         if (match := _SCALED_NAME.fullmatch(name_or_path)) and match[1] in _NAMES:
-            return _starting_at(_shipped(match[1]), float(match[2]), name_or_path)
+            if float(match[2]) == 0:
+                raise ValueError(
+                    f"The basis {name_or_path!r} would start at 0 Hz. Give a positive frequency."
+                )
+            return match[1], float(match[2])
     if not os.path.exists(name_or_path):
         raise FileNotFoundError(
             f"The basis {os.fspath(name_or_path)!r} is neither a file nor a shipped name. Check "
             f"the path, or use one of {', '.join(_NAMES)} (or, from 10 Hz, such as 4s@10Hz)."
         )
-    return file.read(name_or_path)
+    return None, None
 
 
-@functools.cache
-def _shipped(name: str) -> Basis:
+def path_of(name: str) -> Path:
+    """A shipped basis's file."""
     path = folder() / f"{name}.h5"
     if not path.is_file():
         raise FileNotFoundError(f"The shipped basis {path} is missing. Reinstall bilby_roq_pv2.")
-    return file.read(path)
-
-
-def _starting_at(basis: Basis, frequency: float, name: str) -> Basis:
-    if frequency == 0:
-        raise ValueError(f"The basis {name!r} would start at 0 Hz. Give a positive frequency.")
-    scaled = basis.scaled(basis.patches[0].minimum_frequency / frequency)
-    # 20 / (20 / f) can round to just above f, and the band would then seem not to hold f.
-    patches = tuple(dataclasses.replace(p, minimum_frequency=frequency) for p in scaled.patches)
-    return dataclasses.replace(scaled, name=name, patches=patches)
+    return path

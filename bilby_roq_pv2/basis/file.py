@@ -15,14 +15,15 @@ import io
 import json
 import math
 import os
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import h5py
 import numpy as np
 from numpy.typing import NDArray
 
-from bilby_roq_pv2.basis.recipe import Basis, Interpolant, Patch
+from bilby_roq_pv2.basis.patch import Interpolant, Patch
 from bilby_roq_pv2.domain import Domain
 from bilby_roq_pv2.files import atomic_path
 from bilby_roq_pv2.waveform.model import COLUMNS
@@ -40,11 +41,20 @@ _ARRAYS = ("points", "nodes", "greedy_errors")
 _CURE = "Copy it again, or rebuild it with `bilby-roq-pv2 build`."
 
 
+class Contents(NamedTuple):
+    """The fields of a `Basis`."""
+
+    name: str
+    patches: tuple[Patch, ...]
+    certificate: Mapping[str, Any]
+    waveform: str
+
+
 class _NewerFormatError(ValueError):
     pass
 
 
-def write(basis: Basis, path: str | os.PathLike[str], overwrite: bool = False) -> None:
+def write(basis: Contents, path: str | os.PathLike[str], overwrite: bool = False) -> None:
     """Write ``basis`` atomically."""
     _check(basis)
     header = {
@@ -68,7 +78,7 @@ def write(basis: Basis, path: str | os.PathLike[str], overwrite: bool = False) -
             file.create_dataset(name, data=values, compression=compression, track_times=False)
 
 
-def read(path: str | os.PathLike[str]) -> Basis:
+def read(path: str | os.PathLike[str]) -> Contents:
     """Read and verify a basis file."""
     path = Path(path)
     if not path.exists():
@@ -131,7 +141,7 @@ def _read_datasets(file: h5py.File) -> dict[str, NDArray[Any]]:
     return datasets
 
 
-def _member(file: h5py.File, name: str) -> Any:
+def _member(file: h5py.File, name: str) -> h5py.Group | h5py.Dataset:
     """A group or dataset of this very file: links are not followed."""
     member = file
     for part in name.split("/"):
@@ -143,7 +153,7 @@ def _member(file: h5py.File, name: str) -> Any:
     return member
 
 
-def _assemble(datasets: dict[str, NDArray[Any]]) -> Basis:
+def _assemble(datasets: dict[str, NDArray[Any]]) -> Contents:
     header = json.loads(datasets["header"].tobytes())
     patches = [
         Patch(
@@ -158,10 +168,10 @@ def _assemble(datasets: dict[str, NDArray[Any]]) -> Basis:
         for index, entry in enumerate(header["patches"])
     ]
     certificate = dict(json.loads(datasets["certificate"].tobytes()))
-    return Basis(str(header["name"]), tuple(patches), certificate, str(header["waveform"]))
+    return Contents(str(header["name"]), tuple(patches), certificate, str(header["waveform"]))
 
 
-def _check(basis: Basis) -> Basis:
+def _check(basis: Contents) -> Contents:
     """Refuse what compiled code could not use safely."""
     if not 1 <= len(basis.patches) <= MAXIMUM_PATCHES:
         raise ValueError(f"a basis has 1 to {MAXIMUM_PATCHES} patches, not {len(basis.patches)}")
@@ -188,7 +198,7 @@ def _check_rule(rule: Interpolant) -> None:
         raise ValueError("a rule's nodes are not positive and increasing")
 
 
-def _encode(value: Any) -> NDArray[np.uint8]:
+def _encode(value: Mapping[str, object]) -> NDArray[np.uint8]:
     return np.frombuffer(json.dumps(value, separators=(",", ":")).encode(), np.uint8)
 
 

@@ -15,25 +15,18 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from bilby_roq_pv2.domain import Domain
+from bilby_roq_pv2.basis import atlas, file
+from bilby_roq_pv2.basis.patch import Patch
 from bilby_roq_pv2.read_only import ReadOnlyDict
 from bilby_roq_pv2.waveform.approximants import DEFAULT_APPROXIMANT
-
-
-def read_only(values: Any) -> NDArray[np.float64]:
-    """A float64 copy that cannot be written to."""
-    array = np.array(values, dtype=float, order="C")
-    array.flags.writeable = False
-    return array
 
 
 class _FrozenDict(ReadOnlyDict):
     refusal = "A certificate is read-only. Copy it with dict(...)."
 
 
-def _frozen(value: Any) -> Any:
+def _frozen(value: object) -> object:
     """Nested mappings and sequences as read-only ones of plain Python values."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
@@ -42,66 +35,6 @@ def _frozen(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return tuple(item if type(item) in (int, float) else _frozen(item) for item in value)
     return value
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Interpolant:
-    """An empirical interpolant (Smith et al. 2016, equation 7), linear or quadratic.
-
-    The linear one spans the strain of its points; the quadratic one, its squared modulus.
-    """
-
-    points: NDArray[np.float64]  # (n, `WaveformModel.columns`), in the order they were chosen
-    nodes: NDArray[np.float64]  # (n,), in Hz, strictly increasing
-    greedy_errors: NDArray[np.float64]  # (n,): each point's squared residual when it was chosen
-
-    def __post_init__(self) -> None:
-        for field in dataclasses.fields(self):
-            object.__setattr__(self, field.name, read_only(getattr(self, field.name)))
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        # Through the constructor, or the arrays would come back writeable.
-        return Interpolant, (self.points, self.nodes, self.greedy_errors)
-
-    def scaled(self, mass_factor: float) -> "Interpolant":
-        """The rule for masses multiplied, and frequencies divided, by ``mass_factor``."""
-        points = self.points.copy()
-        points[:, 0] *= mass_factor
-        return Interpolant(points, self.nodes / mass_factor, self.greedy_errors)
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Patch:
-    """A pair of rules, and the domain and band (Hz) in which they hold."""
-
-    domain: Domain
-    minimum_frequency: float
-    maximum_frequency: float  # infinite if the rules reach to where the waveforms end
-    linear: Interpolant
-    quadratic: Interpolant
-
-    @property
-    def size(self) -> int:
-        """Waveform evaluations in one likelihood call."""
-        return len(self.linear.nodes) + len(self.quadratic.nodes)
-
-    def header(self) -> dict[str, Any]:
-        """The domain and the band, as plain values."""
-        return {
-            "domain": dataclasses.asdict(self.domain),
-            "minimum_frequency": float(self.minimum_frequency),
-            "maximum_frequency": float(self.maximum_frequency),
-        }
-
-    def scaled(self, mass_factor: float) -> "Patch":
-        """The mass-frequency scaling of the paper's section III F."""
-        return Patch(
-            self.domain.scaled(mass_factor),
-            self.minimum_frequency / mass_factor,
-            self.maximum_frequency / mass_factor,
-            self.linear.scaled(mass_factor),
-            self.quadratic.scaled(mass_factor),
-        )
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -124,15 +57,21 @@ class Basis:
     @staticmethod
     def load(name_or_path: str | os.PathLike[str]) -> "Basis":
         """A shipped basis (``"4s"``, or ``"4s@10Hz"`` for its scaled copy), or a basis file."""
-        from bilby_roq_pv2.basis import atlas  # imported late, as it imports this module
-
-        return atlas.load(name_or_path)
+        name, frequency = atlas.shipped_name(name_or_path)
+        if name is None:
+            return Basis(*file.read(name_or_path))
+        if frequency is None:
+            return _shipped(name)
+        scaled = _shipped(name).scaled(_shipped(name).patches[0].minimum_frequency / frequency)
+        # 20 / (20 / f) can round to just above f, and the band would then seem not to hold f.
+        patches = tuple(dataclasses.replace(p, minimum_frequency=frequency) for p in scaled.patches)
+        return dataclasses.replace(scaled, name=str(name_or_path), patches=patches)
 
     def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
         """Write a basis file. An existing one is replaced only with ``overwrite``."""
-        from bilby_roq_pv2.basis import file
-
-        file.write(self, path, overwrite)
+        file.write(
+            file.Contents(self.name, self.patches, self.certificate, self.waveform), path, overwrite
+        )
 
     def scaled(self, mass_factor: float) -> "Basis":
         """The basis for masses multiplied, and frequencies divided, by ``mass_factor``."""
@@ -158,6 +97,11 @@ class Basis:
                 digest.update(rule.points.astype("<f8").tobytes())
                 digest.update(rule.nodes.astype("<f8").tobytes())
         return digest.hexdigest()
+
+
+@functools.cache
+def _shipped(name: str) -> Basis:
+    return Basis(*file.read(atlas.path_of(name)))
 
 
 def _scaled_certificate(certificate: Mapping[str, Any], mass_factor: float) -> dict[str, Any]:

@@ -6,7 +6,7 @@ offset from every training frequency. The worst of all are also judged against L
 
 import numpy as np
 
-from bilby_roq_pv2.basis.recipe import Interpolant
+from bilby_roq_pv2.basis.patch import Interpolant
 from bilby_roq_pv2.builder import noise
 from bilby_roq_pv2.builder.draws import Array, Region
 from bilby_roq_pv2.builder.errors import Matrix, errors_from, integrals, power_of

@@ -18,7 +18,7 @@ import numpy as np
 import scipy.linalg
 from numpy.typing import NDArray
 
-from bilby_roq_pv2.basis.recipe import Patch
+from bilby_roq_pv2.basis.patch import Patch
 from bilby_roq_pv2.builder import noise
 from bilby_roq_pv2.builder.draws import Region
 from bilby_roq_pv2.builder.grids import Grid, survey

@@ -1,13 +1,16 @@
 """The pictures of Smith et al. (2016), for any basis."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from bilby_roq_pv2.basis.describe import ERROR_LABELS
 from bilby_roq_pv2.basis.recipe import Basis
 from bilby_roq_pv2.builder import features
+from bilby_roq_pv2.compiler.memory import Doubles
 from bilby_roq_pv2.domain import Binary, Domain
 from bilby_roq_pv2.page import new_figure
 from bilby_roq_pv2.waveform.approximants import get_model
@@ -25,9 +28,11 @@ _LABELS = {
 }
 _PLANES = (("eta", "chi_1"), ("chi_p", "chi_1"), ("chirp_mass", "eta"))
 _EXAMPLES = 4
+#: A keyword argument of matplotlib's.
+Style: TypeAlias = Any
 
 
-def greedy_errors(basis: Basis) -> Any:
+def greedy_errors(basis: Basis) -> Figure:
     figure = new_figure()
     for axes, (kind, colour) in zip(
         figure.subplots(1, 2, sharey=True), _COLOURS.items(), strict=True
@@ -41,7 +46,7 @@ def greedy_errors(basis: Basis) -> Any:
     return figure
 
 
-def nodes(basis: Basis) -> Any:
+def nodes(basis: Basis) -> Figure:
     """Histograms of the nodes of the largest patch, under one of its waveforms."""
     patch = max(basis.patches, key=lambda patch: patch.size)
     everywhere = np.concatenate([patch.linear.nodes, patch.quadratic.nodes])
@@ -64,7 +69,7 @@ def nodes(basis: Basis) -> Any:
     return figure
 
 
-def _amplitudes(basis: Basis, points: Any, frequencies: Any) -> Any:
+def _amplitudes(basis: Basis, points: Doubles, frequencies: Doubles) -> Doubles:
     """Without the calibration ripple, and NaN where the waveform has ended."""
     points = np.array(points, ndmin=2)
     features.coordinates(points)["ripple_amplitude"][:] = 0
@@ -72,7 +77,7 @@ def _amplitudes(basis: Basis, points: Any, frequencies: Any) -> Any:
     return np.where(amplitudes > 0, amplitudes, np.nan)
 
 
-def _log_frequency(axes: Any) -> None:
+def _log_frequency(axes: Axes) -> None:
     from matplotlib import ticker
 
     axes.set_xscale("log")
@@ -81,7 +86,7 @@ def _log_frequency(axes: Any) -> None:
     axes.xaxis.set_minor_formatter(ticker.NullFormatter())
 
 
-def error_histograms(basis: Basis) -> Any:
+def error_histograms(basis: Basis) -> Figure:
     certificate = basis.certificate
     edges = 10 ** np.array(certificate["histogram_edges"])
     figure = new_figure()
@@ -101,7 +106,7 @@ def error_histograms(basis: Basis) -> Any:
     return figure
 
 
-def _legend(figure: Any, axes: Any) -> None:
+def _legend(figure: Figure, axes: Axes) -> None:
     figure.legend(
         *axes.get_legend_handles_labels(),
         loc="outside upper center",
@@ -112,13 +117,13 @@ def _legend(figure: Any, axes: Any) -> None:
     )
 
 
-def _scatter(axes: Any, points: Any, plane: tuple[str, str], **style: Any) -> None:
+def _scatter(axes: Axes, points: Doubles, plane: tuple[str, str], **style: Style) -> None:
     values = features.coordinates(points)
     axes.scatter(values[plane[0]], values[plane[1]], **{"s": 7, "linewidths": 0, **style})
     axes.set(xlabel=_LABELS[plane[0]], ylabel=_LABELS[plane[1]])
 
 
-def _draw_fences(axes: Any) -> None:
+def _draw_fences(axes: Axes) -> None:
     """In the plane of η and χ1, without changing its limits."""
     axes.set(xlim=axes.get_xlim(), ylim=axes.get_ylim())
     ratios, spins = np.geomspace(0.02, 1, 100), np.linspace(-1, 0, 1001)
@@ -131,7 +136,7 @@ def _draw_fences(axes: Any) -> None:
     axes.plot(eta, fence, "k:", linewidth=1.3, label="our fence at χ₂ = 0")
 
 
-def points(basis: Basis) -> Any:
+def points(basis: Basis) -> Figure:
     figure = new_figure(height=4.0)
     worst = np.vstack(features.worst_points(basis))
     for axes, plane in zip(figure.subplots(1, 3), _PLANES, strict=True):
@@ -146,7 +151,7 @@ def points(basis: Basis) -> Any:
     return figure
 
 
-def cluster(basis: Basis, nested: Sequence[features.Feature]) -> Any:
+def cluster(basis: Basis, nested: Sequence[features.Feature]) -> Figure:
     """A cluster and its two densest cores, the angle κ there, and a few of its waveforms."""
     figure = new_figure(height=4.0)
     where, angles, waveforms = figure.subplots(1, 3)
@@ -171,7 +176,7 @@ def cluster(basis: Basis, nested: Sequence[features.Feature]) -> Any:
     return figure
 
 
-def _draw_examples(axes: Any, basis: Basis, examples: Any) -> None:
+def _draw_examples(axes: Axes, basis: Basis, examples: Doubles) -> None:
     patch = basis.patches[0]
     top = min(patch.maximum_frequency, get_model(basis.waveform).end_frequency(examples).max())
     frequencies = np.geomspace(patch.minimum_frequency, max(top, patch.linear.nodes[-1]), 3000)

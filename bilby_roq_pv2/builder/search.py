@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bilby_roq_pv2.basis.recipe import Patch
+from bilby_roq_pv2.basis.patch import Patch
 from bilby_roq_pv2.builder import noise
 from bilby_roq_pv2.builder.draws import ALPHA, PHASE, PSI, Region
 from bilby_roq_pv2.builder.errors import (

@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from bilby_roq_pv2.basis.recipe import Interpolant, Patch
+from bilby_roq_pv2.basis.patch import Interpolant, Patch
 from bilby_roq_pv2.builder.draws import DIMENSIONS, Array, Region, joined, relatives
 from bilby_roq_pv2.builder.errors import LINEAR, LINEAR_PART, QUADRATIC, QUADRATIC_PART
 from bilby_roq_pv2.builder.greedy import Span, TrainingSpace

@@ -29,9 +29,10 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _row(name: str) -> tuple[str, ...]:
-    from bilby_roq_pv2.basis import atlas, describe
+    from bilby_roq_pv2.basis import describe
+    from bilby_roq_pv2.basis.recipe import Basis
 
-    basis = atlas.load(name)
+    basis = Basis.load(name)
     masses = [end for patch in basis.patches for end in patch.domain.chirp_mass]
     sizes = [patch.size for patch in basis.patches]
     return (

@@ -1,7 +1,6 @@
 """(d|h) at every row of the time grid, from only every few rows of weights.
 
 With time marginalised, reading the weights is most of a call. But the series holds only frequencies
-from bilby_roq_pv2.compiler.memory import Complexes, Doubles, Record, Records
 from 0 to where the signal or the band ends, far below the grid's rate, so a band-pass interpolator
 gives the rows between.
 """
@@ -11,6 +10,7 @@ from numpy.typing import NDArray
 
 from bilby_roq_pv2.compiler.jit import inline, routine
 from bilby_roq_pv2.compiler.lanes import LANES, lane, load, single
+from bilby_roq_pv2.compiler.memory import Complexes
 
 _REACH = 12  # known rows used on each side; the error is a few parts in a million
 _BANDWIDTH = 2 / 3  # of the rate of the known rows

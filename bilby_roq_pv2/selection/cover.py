@@ -14,7 +14,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from bilby_roq_pv2.basis.recipe import Basis, Patch
+from bilby_roq_pv2.basis.patch import Patch
+from bilby_roq_pv2.basis.recipe import Basis
 from bilby_roq_pv2.domain import Domain
 from bilby_roq_pv2.parameters import primary_per_chirp_mass
 

@@ -15,7 +15,8 @@ import scipy.linalg
 from numpy.typing import NDArray
 
 from bilby_roq_pv2.basis.foreign.rules import MatrixInterpolant
-from bilby_roq_pv2.basis.recipe import Basis, Interpolant
+from bilby_roq_pv2.basis.patch import Interpolant
+from bilby_roq_pv2.basis.recipe import Basis
 from bilby_roq_pv2.compiler.lanes import LANES
 from bilby_roq_pv2.compiler.memory import Complexes, Doubles, Singles, aligned_zeros
 from bilby_roq_pv2.domain import Domain

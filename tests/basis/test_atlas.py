@@ -189,7 +189,8 @@ def test_a_checkout_and_a_wheel_each_find_their_own_bases(tmp_path, place):
     code = shutil.ignore_patterns("__pycache__", "basis_data")
     shutil.copytree(Path(atlas.__file__).parents[1], tmp_path / "bilby_roq_pv2", ignore=code)
     shutil.copytree(atlas.folder(), tmp_path / place)
-    script = "from bilby_roq_pv2.basis import atlas; print(atlas.folder(), atlas.load('4s').hash)"
+    script = "from bilby_roq_pv2.basis import atlas; print(atlas.folder(), Basis.load('4s').hash)"
+    script = f"from bilby_roq_pv2 import Basis; {script}"
     command = [sys.executable, "-c", script]
     printed = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
-    assert printed.stdout.split() == [str(tmp_path / place), atlas.load("4s").hash]
+    assert printed.stdout.split() == [str(tmp_path / place), Basis.load("4s").hash]

@@ -7,7 +7,8 @@ import h5py
 import numpy as np
 import pytest
 
-from bilby_roq_pv2.basis.recipe import Basis, Interpolant, Patch
+from bilby_roq_pv2.basis.patch import Interpolant, Patch
+from bilby_roq_pv2.basis.recipe import Basis
 from bilby_roq_pv2.builder import validate_basis
 from bilby_roq_pv2.domain import Domain
 

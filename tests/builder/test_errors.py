@@ -8,7 +8,7 @@ import lalsimulation
 import numpy as np
 import pytest
 
-from bilby_roq_pv2.basis.recipe import Patch
+from bilby_roq_pv2.basis.patch import Patch
 from bilby_roq_pv2.builder import Settings, noise
 from bilby_roq_pv2.builder.confirm import band_sums, confirm, uniform_grid
 from bilby_roq_pv2.builder.draws import PSI, SPIN_1, SPIN_2, THETA, Region

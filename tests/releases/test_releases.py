@@ -13,7 +13,6 @@ import pandas as pd
 import pytest
 
 from bilby_roq_pv2 import Basis
-from bilby_roq_pv2.basis import atlas
 from bilby_roq_pv2.cli import main
 
 HERE = Path(__file__).parent
@@ -47,7 +46,7 @@ def test_a_basis_keeps_its_hash_and_its_values(release, facts, tmp_path):
 
 
 def test_the_shipped_bases_keep_their_hashes(facts):
-    assert {name: atlas.load(name).hash for name in scene.SHIPPED} == facts["shipped_hashes"]
+    assert {name: Basis.load(name).hash for name in scene.SHIPPED} == facts["shipped_hashes"]
 
 
 def test_a_weights_file(release, facts):

@@ -67,7 +67,6 @@ def sample(likelihood, outdir, **options):
 
 
 def write(folder):
-    from bilby_roq_pv2.basis import atlas
     from bilby_roq_pv2.builder import Settings, build_basis
     from bilby_roq_pv2.cli import main
 
@@ -93,7 +92,7 @@ def write(folder):
     shutil.copy("campaign.prior", folder)
     facts = {
         "basis_hash": basis.hash,
-        "shipped_hashes": {name: atlas.load(name).hash for name in SHIPPED},
+        "shipped_hashes": {name: Basis.load(name).hash for name in SHIPPED},
         "log_likelihood_ratios": values,
         "log_bayes_factor": result.log_bayes_factor,
     }

@@ -10,7 +10,8 @@ from bilby.gw.prior import BBHPriorDict
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from bilby_roq_pv2.basis.recipe import Basis, Interpolant, Patch
+from bilby_roq_pv2.basis.patch import Interpolant, Patch
+from bilby_roq_pv2.basis.recipe import Basis
 from bilby_roq_pv2.domain import Domain
 from bilby_roq_pv2.priors.domain import binaries_of
 from bilby_roq_pv2.selection import cover, on_demand

@@ -25,7 +25,8 @@ from bilby_roq_pv2.basis.foreign.matrix import MOST_FREQUENCIES
 from bilby_roq_pv2.basis.foreign.params import EXPORT_VERSION, params_text
 from bilby_roq_pv2.basis.foreign.read import EXPORT_ATTRIBUTE, FOLDER_FILES, KINDS, overlap
 from bilby_roq_pv2.basis.foreign.rules import BIN_TOLERANCE, require_recipe
-from bilby_roq_pv2.basis.recipe import Basis, Patch
+from bilby_roq_pv2.basis.patch import Patch
+from bilby_roq_pv2.basis.recipe import Basis
 from bilby_roq_pv2.domain import Domain
 from bilby_roq_pv2.files import atomic_path, refuse_existing
 from bilby_roq_pv2.waveform.approximants import get_model

@@ -12,7 +12,7 @@ from typing import Any
 
 import h5py
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 MOST_NODES = 20_000
 MOST_FREQUENCIES = 2**25
@@ -108,7 +108,7 @@ class StoredMatrix:
             raise ValueError(f"{self.origin} holds NaN or infinite values. Copy or build it again.")
         return np.asarray(block.real, float) if self.is_real else np.asarray(block, complex)
 
-    def __array__(self, dtype: Any = None, copy: Any = None) -> NDArray[Any]:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> NDArray[Any]:
         return np.asarray(self[:, :], dtype)
 
     @contextlib.contextmanager

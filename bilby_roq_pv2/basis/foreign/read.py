@@ -32,7 +32,8 @@ from bilby_roq_pv2.basis.foreign.rules import (
     MatrixInterpolant,
     MultibandInterpolant,
 )
-from bilby_roq_pv2.basis.recipe import Basis, Patch
+from bilby_roq_pv2.basis.patch import Patch
+from bilby_roq_pv2.basis.recipe import Basis
 from bilby_roq_pv2.domain import Domain
 from bilby_roq_pv2.waveform.approximants import DEFAULT_APPROXIMANT
 
