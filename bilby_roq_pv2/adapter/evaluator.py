@@ -186,7 +186,8 @@ class Evaluator:
 
     def examine(self, samples: Table, uniform: Doubles | None = None, **options: int) -> Examined:
         """`Engine.examine` for samples."""
-        found = self.engine.examine(*self.table(samples), uniform, None, **options)
+        names, rows = self.table(samples)
+        found = self.engine.examine(names, rows, uniform, None, **options)
         for row in np.flatnonzero(np.isnan(found.log_likelihood)):
             failed = self.failure(_row_of(samples, row))
             found.log_likelihood[row] = found.responses["log_likelihood"][row] = failed

@@ -21,6 +21,7 @@ from numpy.typing import ArrayLike, NDArray
 from bilby_roq_pv2.compiler.lanes import LANES
 from bilby_roq_pv2.compiler.memory import Complexes, Doubles
 from bilby_roq_pv2.waveform.model import WaveformModel
+from bilby_roq_pv2.waveform.signal import BLOCKS_AT_ONCE
 
 #: Lattice points that the interpolation uses on each side. It is then good to a few parts in a
 #: million, and each further point gains a factor of 6.
@@ -212,12 +213,23 @@ def make_sparse_plan(
     earliest, latest = arrival_times(probes * spacing)
     early, late = earliest.min(axis=0), latest.max(axis=0)
     margin = 1.5 * reach + 2  # samples: their own reach, and that of a lattice twice as fine
+    longest = np.arange(1, BLOCKS_AT_ONCE * LANES - 2 * margin)
+
+    def repaying_length(start: int, stride: int) -> int:
+        """The steps after which a new band, on a wider stride, would have repaid its margins."""
+        needed = (
+            _OVERSAMPLING
+            * spacing
+            * np.interp(start + longest * stride, probes - first, late - early)
+        )
+        return int(np.searchsorted(np.cumsum(np.maximum(1 - needed * stride, 0)), 2 * margin))
 
     def widest_band(start: int) -> Band:
-        stride = int(start / margin)
+        own = np.interp(start, probes - first, late - early)
+        stride = int(min(start / margin, 1 / (_OVERSAMPLING * own * spacing)))
         while stride > 1:
             room = min(size, highest_frequency / spacing - first - margin * stride)
-            end = int(min(start + (_SAMPLES - margin * 2) * stride, room))
+            end = int(min(start + repaying_length(start, stride) * stride, room))
             low, high = np.searchsorted(probes - first, [start - reach // 2 * stride, end])
             near = slice(max(low - 1, 0), high + 1)
             span = 1 / (_OVERSAMPLING * stride * spacing)

@@ -10,7 +10,9 @@ from bilby_roq_pv2.compiler.jit import inline
 from bilby_roq_pv2.parameters import Values, effective_spin, symmetric_mass_ratio
 
 # In units of the total mass: how far from t = 0 models put the merger, and the ringdown's length.
-_BEFORE, _AFTER = 100.0, 200.0
+_BEFORE, _AFTER = 50.0, 150.0
+_RINGDOWN = 0.07  # M f over m, where most ringdowns have ended
+_FLOOR = 0.002  # s
 _TAPER = 0.01  # s: tidal models end with a taper, which spreads them in time
 
 
@@ -50,5 +52,7 @@ def emission_span(
     v = v * order ** (1 / 3) if order > 2 else v
     time, doubt = _time_to_merger(v, q, chi_1, chi_2)
     late = -(time - doubt - 4 * _harmonic_lag(v, q, chi_p))
-    taper = _TAPER * has_tides
-    return early * seconds - taper, (late * (late < 0) + _AFTER) * seconds + taper
+    # Beyond the ringdown so little is left that it need not be resolved.
+    fading = seconds / (1 + (seconds * frequency / (_RINGDOWN * order)) ** 4)
+    taper = _TAPER * has_tides + _FLOOR
+    return early * fading - taper, (late * (late < 0) + _AFTER) * fading + taper
