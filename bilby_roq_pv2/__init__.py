@@ -1,6 +1,7 @@
 """A compiled reduced order quadrature likelihood for precessing binaries, for bilby."""
 
 import importlib
+import sys
 from typing import TYPE_CHECKING
 
 from bilby_roq_pv2._version import __version__
@@ -34,6 +35,10 @@ _MODULES = {
     "frequency_domain_source_model": "source",
     "generate_all_bbh_parameters": "sampler.conversion",
 }
+
+# bilby_pipe fails on a missing roq-folder before it makes a likelihood: this is our only moment.
+if "bilby_pipe" in sys.modules:
+    importlib.import_module(f"{__name__}.adapter.pipe.missing_basis").warn_of_missing_basis()
 
 
 def __getattr__(name: str) -> object:

@@ -1,7 +1,6 @@
 """`PrecessingROQLikelihood`: the thin adapter between bilby and the compiled sums."""
 
 import copy
-import hashlib
 import os
 from collections.abc import Mapping, Sequence
 from typing import Any, NoReturn
@@ -15,7 +14,7 @@ from bilby_roq_pv2._version import __version__
 from bilby_roq_pv2.adapter import checks
 from bilby_roq_pv2.adapter.assembly import Assembler, parameter_names
 from bilby_roq_pv2.adapter.evaluator import Parameters, Table
-from bilby_roq_pv2.adapter.full_likelihood import full_likelihood_class
+from bilby_roq_pv2.adapter.full_likelihood import cached_distance_table, full_likelihood_class
 from bilby_roq_pv2.adapter.generator import (
     WaveformSettings,
     read_generator,
@@ -31,7 +30,6 @@ from bilby_roq_pv2.compiler.memory import Complexes, Doubles
 from bilby_roq_pv2.evaluation.compiled import ROUTES, CompiledLikelihood
 from bilby_roq_pv2.evaluation.records import BINS
 from bilby_roq_pv2.evaluation.response_curves import CURVE_INDEX
-from bilby_roq_pv2.files import cache_folder
 from bilby_roq_pv2.log import logger
 from bilby_roq_pv2.priors import marginalized
 from bilby_roq_pv2.read_only import ReadOnlyDict
@@ -331,20 +329,17 @@ class PrecessingROQLikelihood(OrderGuard, GravitationalWaveTransient):
         """
         if not marginalized:
             return self._bilby_likelihood(self._evaluator.settings)
-        table = None
-        if self.distance_marginalization:
-            key = f"{self._distance_prior_file()} {self.phase_marginalization}"
-            name = f"bilby-{hashlib.sha256(key.encode()).hexdigest()[:20]}.npz"
-            table = str(cache_folder("distance") / name)
-        full = self._bilby_likelihood(
-            self._evaluator.settings,
-            time_marginalization=self.time_marginalization,
-            distance_marginalization=self.distance_marginalization,
-            phase_marginalization=self.phase_marginalization,
-            priors=copy.deepcopy(self.priors),
-            distance_marginalization_lookup_table=table,
-            jitter_time=self.jitter_time,
-        )
+        key = f"{os.path.basename(self._distance_prior_file() or '')} {self.phase_marginalization}"
+        with cached_distance_table(key if self.distance_marginalization else None) as table:
+            full = self._bilby_likelihood(
+                self._evaluator.settings,
+                time_marginalization=self.time_marginalization,
+                distance_marginalization=self.distance_marginalization,
+                phase_marginalization=self.phase_marginalization,
+                priors=copy.deepcopy(self.priors),
+                distance_marginalization_lookup_table=table,
+                jitter_time=self.jitter_time,
+            )
         if self.calibration_marginalization:
             full.calibration_marginalization = True
             full.number_of_response_curves = self.number_of_response_curves

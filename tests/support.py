@@ -101,24 +101,62 @@ def make_data(
     minimum_frequency=20.0,
     snr=30.0,
     seed=1,
+    generator=None,
+    psd=None,
     **changes,
 ):
-    """Detectors with Gaussian noise and an injection made by LAL, and that injection."""
+    """Detectors with Gaussian noise and an injection made by LAL, and that injection.
+
+    ``generator`` makes a generator for the detectors, and ``psd`` changes each noise curve. None
+    removes a parameter.
+    """
     bilby.core.utils.random.seed(seed)
-    injection = INJECTION | changes
+    injection = {k: v for k, v in (INJECTION | changes).items() if v is not None}
     ifos = bilby.gw.detector.InterferometerList(list(names))
     for ifo in ifos:
         ifo.minimum_frequency = minimum_frequency
         ifo.maximum_frequency = sampling_frequency / 2
+        if psd:
+            ifo.power_spectral_density = psd(ifo.power_spectral_density)
     start = injection["geocent_time"] - 0.013 + 2 - duration
     ifos.set_strain_data_from_power_spectral_densities(sampling_frequency, duration, start)
-    strain = make_generator(ifos).frequency_domain_strain(injection)
+    strain = (generator or make_generator)(ifos).frequency_domain_strain(injection)
     signals = [ifo.get_detector_response(strain, injection) for ifo in ifos]
     loudness = sum(ifo.optimal_snr_squared(s).real for ifo, s in zip(ifos, signals, strict=True))
     injection["luminosity_distance"] *= loudness**0.5 / snr
     for ifo, signal in zip(ifos, signals, strict=True):
         ifo.strain_data.frequency_domain_strain += signal * snr / loudness**0.5
     return ifos, injection
+
+
+#: What turns `INJECTION` and `make_priors` into those of aligned spins.
+NO_TILTS = dict.fromkeys(("a_1", "a_2", "tilt_1", "tilt_2", "phi_12", "phi_jl"))
+
+
+def lal_case(approximant, prior="4s", arguments=None, signal=None, **data):
+    """Data with a signal of this approximant, its generator, the priors and the injection.
+
+    LAL's own multibanding is off, since that is beyond our tolerance.
+    """
+    arguments = {"PhenomXHMThresholdMband": 0, "PhenomXPHMThresholdMband": 0, **(arguments or {})}
+    model, conversion, changes, ranges = bilby.gw.source.lal_binary_black_hole, None, {}, {}
+    if not approximant.removeprefix("IMRPhenom").removeprefix("X").startswith("P"):
+        spin = Uniform(-PIPE_PRIORS[prior][2], PIPE_PRIORS[prior][2])
+        changes = NO_TILTS | {"chi_1": 0.3, "chi_2": -0.2}
+        ranges = NO_TILTS | {"chi_1": spin, "chi_2": spin}
+    if "Tidal" in approximant:
+        model = bilby.gw.source.lal_binary_neutron_star
+        conversion = bilby.gw.conversion.convert_to_lal_binary_neutron_star_parameters
+        changes |= {"lambda_1": 200.0, "lambda_2": 700.0, "mass_ratio": 0.85}
+        ranges |= {"lambda_1": Uniform(0, 5000), "lambda_2": Uniform(0, 5000)}
+
+    def generator(ifos):
+        return make_generator(
+            ifos, model, conversion, waveform_approximant=approximant, **arguments
+        )
+
+    ifos, injection = make_data(generator=generator, **changes | (signal or {}), **data)
+    return ifos, generator(ifos), make_priors(prior, **ranges), injection
 
 
 def full_likelihood(ifos, generator=None, **options):

@@ -43,20 +43,15 @@ def test_a_bad_psd(ifos, value):
 @pytest.mark.parametrize(
     "argument",
     [
-        {"waveform_approximant": "IMRPhenomXPHM"},
-        {"waveform_approximant": "IMRPhenomPv2_NRTidal"},
-        {"pn_phase_order": 4},
-        {"pn_spin_order": 2},
-        {"pn_amplitude_order": 2},
-        {"pn_tidal_order": 10},
-        {"mode_array": [[2, 2]]},
+        {"waveform_approximant": "IMRPhenomXPHN"},
         {"lambda_1": 400},
-        {"PhenomXPrecVersion": 102},
+        {"PhenomPrecVersion": 102},
+        {"lal_waveform_dictionary": 1},
         {"reference_frequency": 0},
     ],
     ids=str,
 )
-def test_another_waveform(ifos, argument):
+def test_a_waveform_argument_that_cannot_be_honoured(ifos, argument):
     with pytest.raises(ValueError, match=next(iter(argument))):
         build(ifos, make_generator(ifos, **argument))
 
@@ -64,8 +59,9 @@ def test_another_waveform(ifos, argument):
 def test_tides(ifos):
     with pytest.raises(ValueError, match="lambda_2"):
         build(ifos, priors=make_priors(lambda_1=0.0, lambda_2=Uniform(0, 5000)))
-    with pytest.raises(ValueError, match="lal_binary_neutron_star"):
-        build(ifos, make_generator(ifos, bilby.gw.source.lal_binary_neutron_star))
+    tidal = make_generator(ifos, waveform_approximant="IMRPhenomPv2_NRTidalv2")
+    with pytest.raises(ValueError, match=r"passes no tides on. Use lal_binary_neutron_star"):
+        build(ifos, tidal, priors=make_priors(lambda_tilde=Uniform(0, 5000)))
 
 
 def test_a_generator_that_would_be_bypassed(ifos):
@@ -149,7 +145,16 @@ def test_a_refusal_leaves_the_priors_as_they_were(ifos):
 
 @pytest.mark.parametrize(
     "change",
-    [{"a_1": 1.2}, {"a_2": -0.1}, {"luminosity_distance": -1}, {"tilt_1": np.nan}, {"psi": np.inf}],
+    [
+        {"mass_ratio": 0.0},
+        {"mass_ratio": -0.41},
+        {"chirp_mass": -3.0},
+        {"a_1": 1.2},
+        {"a_2": -0.1},
+        {"luminosity_distance": -1},
+        {"tilt_1": np.nan},
+        {"psi": np.inf},
+    ],
     ids=str,
 )
 def test_a_call_with_no_such_binary(change):

@@ -1,11 +1,20 @@
-"""bilby's time-marginalised likelihood, made safe for finished posteriors."""
+"""bilby's own likelihood, made safe for finished posteriors and spared its wait for a table."""
 
-from collections.abc import Mapping
+import contextlib
+import functools
+import hashlib
+import os
+import shutil
+import tempfile
+from collections.abc import Iterator, Mapping
 from typing import Any
 
+import numpy as np
 from bilby.gw.likelihood import GravitationalWaveTransient
 
 from bilby_roq_pv2.adapter.evaluator import Parameters
+from bilby_roq_pv2.compiler.memory import Doubles
+from bilby_roq_pv2.files import load_cached, save_cached
 
 
 class TimeMarginalizedTransient(GravitationalWaveTransient):
@@ -49,3 +58,17 @@ def full_likelihood_class(time_marginalization: bool, time_reference: str) -> ty
             "has no marginalisation either."
         )
     return TimeMarginalizedTransient
+
+
+@contextlib.contextmanager
+def cached_distance_table(key: str | None) -> Iterator[dict[str, Doubles] | str | None]:
+    """bilby's lookup table from the cache, or else a path where it may make one to be cached."""
+    name = f"distance/bilby-{hashlib.sha256(str(key).encode()).hexdigest()[:20]}.npz"
+    table = load_cached(name, lambda path: dict(np.load(path))) if key else None
+    if key is None or table is not None:
+        yield table
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        made = os.path.join(folder, "table.npz")
+        yield made
+        save_cached(name, functools.partial(shutil.copyfile, made))

@@ -69,7 +69,10 @@ def write(basis: Contents, path: str | os.PathLike[str], overwrite: bool = False
                 values = getattr(getattr(patch, rule), array)
                 datasets[f"patches/{index}/{rule}/{array}"] = values.astype("<f8")
     datasets["checksum"] = _checksum(datasets)
-    with atomic_path(path, overwrite) as temporary, h5py.File(temporary, "w", libver=_HDF5) as file:
+    with (
+        atomic_path(path, overwrite) as temporary,
+        h5py.File(temporary, "w", libver=_HDF5, locking=False) as file,
+    ):
         # The oldest version that can hold it, so that an older release reads what it can use.
         is_plain = basis.patches[0].linear.points.shape[1] == len(COLUMNS)
         file.attrs["format_version"] = 1 if is_plain else FORMAT_VERSION

@@ -72,5 +72,5 @@ class Settings:
         value = getattr(self, name)
         in_range = isinstance(value, numbers.Real) and lowest <= float(value) <= highest
         if not in_range or value != int(value):
-            raise ValueError(f"{name} is {value}: use a whole number from {lowest} to {highest}.")
+            raise ValueError(f"{name} is {value!r}: use a whole number from {lowest} to {highest}.")
         object.__setattr__(self, name, int(value))

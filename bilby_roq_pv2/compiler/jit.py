@@ -36,6 +36,12 @@ class _Helper(CPUDispatcher):
     def __call__(self, *arguments: object, **keywords: object) -> object:
         return self.py_func(*arguments, **keywords)
 
+    def get_call_template(
+        self, arguments: Sequence[numba.types.Type], keywords: dict[str, numba.types.Type]
+    ) -> tuple[object, ...]:
+        # numba would compile it again for each constant argument, which LLVM folds anyway.
+        return super().get_call_template(list(map(numba.types.unliteral, arguments)), keywords)
+
 
 def _helper(function: Function, **options: bool) -> Function:
     dispatcher = numba.njit(**options, **_OPTIONS, **_NO_WRAPPERS)(function)

@@ -64,7 +64,10 @@ def _checksum(header: str, weights: Weights) -> str:
 def save_weights(weights: Weights, path: str | os.PathLike[str], overwrite: bool = False) -> None:
     """Write atomically."""
     header, overwrite = _header(weights), overwrite or _loses_nothing(weights, path)
-    with atomic_path(path, overwrite) as temporary, h5py.File(temporary, "w") as file:
+    with (
+        atomic_path(path, overwrite) as temporary,
+        h5py.File(temporary, "w", locking=False) as file,
+    ):
         file.attrs.update(format=FORMAT, format_version=VERSION, header=header)
         file.attrs["checksum"] = _checksum(header, weights)
         for name, array in _arrays(weights):

@@ -92,7 +92,7 @@ def write(folder):
     shutil.copy("campaign.prior", folder)
     facts = {
         "basis_hash": basis.hash,
-        "shipped_hashes": {name: Basis.load(name).hash for name in SHIPPED},
+        "shipped_hashes": {name: bilby_roq_pv2.Basis.load(name).hash for name in SHIPPED},
         "log_likelihood_ratios": values,
         "log_bayes_factor": result.log_bayes_factor,
     }

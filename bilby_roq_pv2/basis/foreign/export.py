@@ -184,7 +184,10 @@ def _blocks(
 def _write_hdf5(
     basis: Basis, patches: Sequence[Patch], grid: _Grid, path: Path, overwrite: bool
 ) -> None:
-    with atomic_path(path, overwrite) as temporary, h5py.File(temporary, "w") as file:
+    with (
+        atomic_path(path, overwrite) as temporary,
+        h5py.File(temporary, "w", locking=False) as file,
+    ):
         domains = [dataclasses.asdict(patch.domain) for patch in patches]
         header = {
             "format_version": EXPORT_VERSION,

@@ -1,0 +1,148 @@
+"""Heavy, loud and oddly recorded signals get the right value, with no action from the user."""
+
+import bilby
+import numpy as np
+import pytest
+from bilby.core.prior import Categorical, LogUniform, Uniform
+from bilby.gw.detector import PowerSpectralDensity
+from support import (
+    assert_within_tolerance,
+    full_likelihood,
+    make_data,
+    make_generator,
+    make_priors,
+    near_peak,
+    prior_draws,
+    share_of_tolerance,
+)
+
+from bilby_roq_pv2 import PrecessingROQLikelihood
+
+SMALL = {"names": ["H1", "L1"], "sampling_frequency": 1024}
+NO_LIMITS = {"mass_1": None, "mass_2": None}
+
+
+def check(ifos, injection, priors, **options):
+    ours = PrecessingROQLikelihood(ifos, make_generator(ifos), priors=priors.copy(), **options)
+    assert_within_tolerance(ours, full_likelihood(ifos), priors, injection)
+    return ours
+
+
+@pytest.mark.parametrize(("chirp_mass", "lowest"), [(160, 40), (300, 20), (600, 20), (800, 10)])
+def test_heavy_binaries(chirp_mass, lowest):
+    data = make_data(
+        duration=8, minimum_frequency=lowest, chirp_mass=chirp_mass, mass_ratio=0.8, **SMALL
+    )
+    masses = {"chirp_mass": Uniform(80, 1.05 * chirp_mass), "mass_ratio": Uniform(0.5, 1)}
+    check(*data, make_priors("high_mass", **masses, **NO_LIMITS))
+
+
+def test_any_mass_prior_however_wide():
+    ifos, injection = make_data(["H1"], sampling_frequency=512)
+    masses = {"chirp_mass": LogUniform(0.05, 1e5), "mass_ratio": LogUniform(0.002, 1)}
+    priors = make_priors(**masses, **NO_LIMITS, geocent_time=injection["geocent_time"])
+    generator = make_generator(ifos, catch_waveform_errors=True)
+    ours = PrecessingROQLikelihood(ifos, generator, priors=priors)
+    points = prior_draws(priors, 150, injection["luminosity_distance"])
+    points = [point for point in points if ours.log_likelihood_ratio(point) > -1e300]
+    assert len(points) > 40
+    assert share_of_tolerance(ours, full_likelihood(ifos), [injection, *points]) <= 1
+
+
+def test_a_noise_curve_that_rolls_off_below_nyquist():
+    def rolled_off(psd):
+        frequencies = np.arange(0, 2048.25, 0.25)
+        power = np.nan_to_num(psd.power_spectral_density_interpolated(frequencies), posinf=1e-40)
+        power *= 10 ** np.interp(frequencies, [1700, 2000], [0, -5])
+        return PowerSpectralDensity(frequency_array=frequencies, psd_array=power)
+
+    data = make_data(["H1", "L1"], 16, 4096, snr=20, psd=rolled_off, chirp_mass=6.4)
+    check(*data, make_priors("16s", chirp_mass=Uniform(6.3, 6.5)))
+
+
+def test_snr_100_goes_over_to_the_lattice_and_says_so(messages):
+    ours = check(*make_data(snr=100, **SMALL), make_priors())
+    assert not ours.weights.patches and ours.meta_data["roq"]["basis"] == "lattice"
+    assert any("SNR of" in line and "Going over to the multiband" in line for line in messages)
+
+
+def test_a_loud_peak_that_the_search_missed_is_still_right():
+    ifos, injection = make_data(snr=100, **SMALL)
+    elsewhere = make_priors(chirp_mass=Uniform(40, 45), ra=4.0, dec=0.5, psi=0.0, theta_jn=1.5)
+    elsewhere["geocent_time"] = injection["geocent_time"] + 0.5
+    quiet = PrecessingROQLikelihood(ifos, make_generator(ifos), priors=elsewhere, basis="4s")
+    assert quiet.weights.patches
+    wide = PrecessingROQLikelihood(ifos, make_generator(ifos), priors=make_priors(), basis="4s")
+    assert not wide.weights.patches
+    assert_within_tolerance(quiet, full_likelihood(ifos), make_priors(), injection, 5, 0)
+
+
+@pytest.mark.parametrize("options", [{"precision": "double"}, {}])
+def test_snr_300_in_double_precision(options):
+    ours = check(*make_data(snr=300, **SMALL), make_priors(), **options)
+    assert ours.meta_data["roq"]["precision"] == "double"
+
+
+@pytest.mark.parametrize("marginalised", [False, True])
+def test_double_precision_is_smooth_enough_for_finite_differences(marginalised):
+    ifos, injection = make_data(snr=20, **SMALL)
+    options = {"distance_marginalization": marginalised, "phase_marginalization": marginalised}
+    ours = PrecessingROQLikelihood(
+        ifos, make_generator(ifos), priors=make_priors(), precision="double", **options
+    )
+
+    def curvature(likelihood, name, step):
+        low, middle, high = (
+            likelihood.log_likelihood_ratio(injection | {name: injection[name] + k * step})
+            for k in (-1, 0, 1)
+        )
+        return (low - 2 * middle + high) / step**2
+
+    for name in ("chirp_mass", "mass_ratio", "a_1", "theta_jn", "ra"):
+        wanted = curvature(ours if marginalised else full_likelihood(ifos), name, 1e-4)
+        assert curvature(ours, name, 1e-5) == pytest.approx(wanted, rel=0.01)
+
+
+def test_double_precision_refuses_a_basis_and_a_typo():
+    ifos, _ = make_data(**SMALL)
+    for options in ({"precision": "double", "basis": "4s"}, {"precision": "float64"}):
+        with pytest.raises(ValueError, match="precision"):
+            PrecessingROQLikelihood(ifos, make_generator(ifos), priors=make_priors(), **options)
+
+
+@pytest.mark.parametrize("time_reference", ["geocent", "H1"])
+def test_a_leap_second_inside_the_time_prior(time_reference):
+    sidereal_time = bilby.gw.utils.greenwich_mean_sidereal_time
+    seconds = range(1167264016, 1167264021)
+    step = min(seconds, key=lambda time: sidereal_time(time + 0.1) - sidereal_time(time - 0.1))
+    ifos, injection = make_data(geocent_time=step - 0.03, **SMALL)
+    name = f"{time_reference}_time"
+    delay = ifos[0].time_delay_from_geocenter(injection["ra"], injection["dec"], step - 0.03)
+    injection[name] = injection.pop("geocent_time") + delay * (time_reference == "H1")
+    priors = make_priors(**{"geocent_time": None, name: Uniform(step - 0.06, step + 0.14)})
+    options = {"time_reference": time_reference}
+    ours = PrecessingROQLikelihood(ifos, make_generator(ifos), priors=priors, **options)
+    full = full_likelihood(ifos, **options)
+    points = near_peak(ours, priors, injection, 10)
+    points += [point | {name: point[name] + 3e-4} for point in points]
+    assert share_of_tolerance(ours, full, points) <= 0.4
+
+
+def test_precomputed_curves_with_a_sampled_index():
+    ifos, injection = make_data(**SMALL)
+    priors = make_priors()
+    for ifo in ifos:
+        band = ifo.frequency_array[ifo.frequency_mask]
+        curves = bilby.gw.calibration.Precomputed.constant_uncertainty_spline
+        ifo.calibration_model = curves(0.05, 0.05, band, n_nodes=6, label=ifo.name, n_curves=8)
+        priors[f"recalib_index_{ifo.name}"], injection[f"recalib_index_{ifo.name}"] = (
+            Categorical(8),
+            3,
+        )
+    ours = check(ifos, injection, priors)
+    assert ours.compiled(list(injection))
+    with pytest.raises(ValueError, match=r"recalib_index_L1 is 8.0: it must be from 0 to 7"):
+        ours.log_likelihood_ratio(injection | {"recalib_index_L1": 8})
+    del priors["recalib_index_H1"]
+    with pytest.raises(ValueError, match="lack recalib_index_H1"):
+        PrecessingROQLikelihood(ifos, make_generator(ifos), priors=priors)
