@@ -27,8 +27,8 @@ IS_SUPPORTED = (sys.platform, platform.machine()) == ("linux", "x86_64")
 RULES = ("linear", "quadratic")
 #: For each rule: the loops that evaluate the waveform, and those that sum it for each detector.
 _LOOPS = {
-    "linear": ("`fill_polarisations`", "linear sums"),
-    "quadratic": ("`fill_envelopes`", "quadratic sums"),
+    "linear": ("waveform, linear nodes", "linear sums"),
+    "quadratic": ("waveform, quadratic nodes", "quadratic sums"),
 }
 _DRAWS = 2000
 _REPEATS = 15
@@ -50,14 +50,20 @@ class Kernel:
         ours = peers.ours(problem)
         draws = prior_draws(problem.priors, _DRAWS, seed=1)
         patch = ours.likelihood._evaluator.examine(draws).outcomes["patch"]
-        self.rows = np.column_stack(list(draws.values()))[patch >= 0]
         sizes = np.array(ours.notes["nodes"])[patch[patch >= 0]].mean(axis=0)
         self.nodes = dict(zip(RULES, sizes.tolist(), strict=True))
         self.compiled = ours.likelihood.compiled(list(draws))
+        self.rows = np.column_stack([draws[name] for name in self.compiled.names])[patch >= 0]
 
-    def run(self, function: int | None = None) -> np.ndarray:
+    def run(self, counting: CountingLikelihood | None = None) -> np.ndarray:
         values, compiled = np.empty(len(self.rows)), self.compiled
-        evaluate_rows(function or compiled.function, compiled.context, self.rows, values)
+        signal = _records(compiled.context, 1, CONTEXT)["signal"]
+        fill = signal["fill"][0]
+        function, signal["fill"] = (
+            (counting.address, counting.fill) if counting else (compiled.function, fill)
+        )
+        evaluate_rows(function, compiled.context, self.rows, values)
+        signal["fill"] = fill
         return values
 
     @contextlib.contextmanager
@@ -99,7 +105,7 @@ def _loops(
 ) -> dict[str, dict[str, float]]:
     """Arithmetic in the loops that the nodes cause: as written, and as executed in a call.
 
-    The compiler merges all into one function, so loops are told apart by what makes them run.
+    The compiler merges many into one function, so loops are told apart by what makes them run.
     """
     in_loop = np.array([block.in_loop for block in blocks])
     packed, scalar = np.transpose([(len(block.packed), len(block.scalar)) for block in blocks])
@@ -123,7 +129,7 @@ def measure() -> dict[str, Any]:
     def block_runs(*left_out: str) -> np.ndarray:
         counting.counts[:] = 0
         with kernel.without(*left_out):
-            if not np.array_equal(kernel.run(counting.address), kernel.run()):
+            if not np.array_equal(kernel.run(counting), kernel.run()):
                 raise RuntimeError("The counting copy does not give the likelihood's values.")
         return counting.counts / len(kernel.rows)
 

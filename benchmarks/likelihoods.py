@@ -96,9 +96,10 @@ def _stamp(name: str, options: argparse.Namespace) -> dict[str, Any]:
     from bilby_roq_pv2 import Basis
     from bilby_roq_pv2.compiler.jit import source_stamp
     from bilby_roq_pv2.evaluation import evaluate
+    from bilby_roq_pv2.waveform.phenom_pv2 import entries
 
     return {
-        "kernel": source_stamp(Path(evaluate.__file__)),
+        "kernel": [source_stamp(Path(module.__file__)) for module in (evaluate, entries)],
         "basis": Basis.load("4s" if name in EXTRAS else name).hash,
         "peers": options.peers,
         "all_jim": options.all_jim,

@@ -12,7 +12,9 @@ from typing import Any
 import llvmlite.binding as llvm
 import numpy as np
 
+from bilby_roq_pv2.compiler.calls import entry_point
 from bilby_roq_pv2.evaluation.evaluate import compiled_function
+from bilby_roq_pv2.waveform.phenom_pv2.entries import fill_single
 
 _ARITHMETIC = re.compile(
     r"v?(?:(?:add|sub|mul|div|sqrt|min|max|fn?m(?:add|sub)\d+|round|rndscale|cmp\w*|u?comi)"
@@ -60,13 +62,19 @@ def _likelihood_assembly(function: Any) -> str:
 
 
 class CountingLikelihood:
-    """The likelihood's C function at ``address``, which counts the runs of each of `blocks`."""
+    """Copies of the likelihood and of the waveform's ``fill``, which count the runs of `blocks`."""
 
     def __init__(self) -> None:
-        function = compiled_function()
-        original = _likelihood_assembly(function).split("\n")
+        functions = (compiled_function(), entry_point(fill_single))
+        originals = [_likelihood_assembly(function).split("\n") for function in functions]
         self.blocks: list[Block] = []
-        self.counts = np.zeros(len(original), np.int64)
+        self.counts = np.zeros(sum(map(len, originals)), np.int64)
+        self._programs = [self._counting(original) for original in originals]
+        self.counts = self.counts[: len(self.blocks)]
+        pairs = zip(self._programs, functions, strict=True)
+        self.address, self.fill = (program.address(one.native_name) for program, one in pairs)
+
+    def _counting(self, original: list[str]) -> Program:
         lines = []
         for line in original:
             lines.append(line)
@@ -79,9 +87,7 @@ class CountingLikelihood:
                 kind.append(line.partition("#")[0].strip())
             if "Loop Header" in line or "in Loop" in line:
                 self.blocks[-1].in_loop = True
-        self.counts = self.counts[: len(self.blocks)]
-        self._program = Program("\n".join(lines))
-        self.address = self._program.address(function.native_name)
+        return Program("\n".join(lines))
 
 
 def _on_registers(instruction: str, target: int) -> str:

@@ -1,6 +1,7 @@
 """The figures of docs/validation.md: ``pytest -m slow -rP tests/test_tolerance.py``."""
 
 import runpy
+import time
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,7 @@ from support import (
     BEHIND_THE_FENCE,
     data_folder,
     full_likelihood,
+    lal_case,
     make_data,
     make_generator,
     make_priors,
@@ -19,7 +21,7 @@ from support import (
 )
 
 from bilby_roq_pv2 import PrecessingROQLikelihood
-from bilby_roq_pv2.adapter import checks
+from bilby_roq_pv2.adapter.best_fit import climb
 from bilby_roq_pv2.priors.domain import draw_priors
 
 pytestmark = pytest.mark.slow
@@ -84,10 +86,101 @@ def test_a_real_event(name, prior, snr):
     ours = PrecessingROQLikelihood(ifos, make_generator(ifos), priors=priors)
     # The search for the peak starts from the published chirp mass.
     narrow = make_priors(prior, event.trigger, chirp_mass=Uniform(*event.published["chirp_mass"]))
-    points, found = checks._check_points(ours._evaluator, draw_priors(narrow, 400_000, 1))
-    assert found > snr
-    peak = rows(points)[0]
-    mass_1, mass_2 = peak.pop("mass_1"), peak.pop("mass_2")
-    peak |= {"chirp_mass": (mass_1 * mass_2) ** 0.6 / (mass_1 + mass_2) ** 0.2}
-    peak |= {"mass_ratio": mass_2 / mass_1, "phase": peak["phase"] % (2 * np.pi)}
+
+    def matched_snr(samples):
+        d_inner_h, h_inner_h = (one.sum(axis=1) for one in ours.inner_products_batch(samples))
+        return np.abs(d_inner_h) / np.sqrt(h_inner_h)
+
+    peak = rows(climb(draw_priors(narrow, 400_000, 1), matched_snr, 8000, 0))[0]
+    assert matched_snr(peak)[0] > snr
+    d_inner_h, h_inner_h = (one.sum() for one in ours.inner_products_batch(peak))
+    peak["luminosity_distance"] *= h_inner_h / abs(d_inner_h)
+    peak["phase"] = (peak["phase"] + np.angle(d_inner_h) / 2) % (2 * np.pi)
     measure(ours, priors, peak, 300, 10_000)
+
+
+LAL_CASES = [
+    *((name, duration) for name in ("XAS", "XP", "XHM", "XPHM", "D") for duration in (4, 16)),
+    ("D_NRTidalv2", 128),
+]
+CHIRP_MASSES = {4: 17.0, 16: 7.0, 32: 4.5, 128: 1.5}
+
+
+def lal_shares(name, duration, near, far, arguments=None):
+    """The errors as shares of the tolerance, and in lnL: near the peak, then on prior draws."""
+    ifos, generator, priors, injection = lal_case(
+        f"IMRPhenom{name}",
+        f"{duration}s",
+        arguments,
+        {"chirp_mass": CHIRP_MASSES[duration]},
+        duration=duration,
+        sampling_frequency=2048 if duration == 4 else 4096,
+    )
+    ours, full = (
+        PrecessingROQLikelihood(ifos, generator, priors=priors),
+        full_likelihood(ifos, generator),
+    )
+    points = near_peak(ours, priors, injection, near, steps=10)
+    points += prior_draws(priors, far, injection["luminosity_distance"])
+    found, wanted = (
+        np.array([one.log_likelihood_ratio(dict(p)) for p in points]) for one in (ours, full)
+    )
+    errors = np.abs(found - wanted)
+    shares = errors / (0.01 + 1e-4 * (wanted.max() - wanted))
+    print(
+        f"{name} {arguments or ''} at {duration} s: ΔlnL median {np.median(errors[:near]):.2g} and "
+        f"largest {errors[:near].max():.2g} on {near} points near the peak; "
+        f"{np.median(errors[near:]):.2g} and {errors[near:].max():.2g} on {far} prior draws; "
+        f"largest share {shares.max():.2g}, {np.mean(shares <= 1):.1%} within"
+    )
+    return shares
+
+
+@pytest.mark.parametrize(("name", "duration"), LAL_CASES)
+def test_lals_waveforms(name, duration):
+    shares = lal_shares(name, duration, *((100, 300) if duration < 128 else (50, 100)))
+    # With higher modes, LAL's own rounding passes the tolerance at a few draws.
+    assert np.mean(shares <= 1) >= (0.99 if name.endswith("HM") else 1)
+
+
+@pytest.mark.parametrize(
+    ("name", "duration", "arguments"),
+    [
+        *(
+            ("XPHM", seconds, {"PhenomXPrecVersion": 320, "PhenomXPFinalSpinMod": 2})
+            for seconds in (4, 16)
+        ),
+        ("XP_NRTidalv3", 128, None),
+    ],
+)
+def test_lals_waveforms_that_depend_on_the_grid(name, duration, arguments):
+    assert np.median(lal_shares(name, duration, 30, 60, arguments)) < 10
+
+
+def timed(ours, points):
+    start = time.process_time()
+    for point in points * 10:
+        ours.log_likelihood_ratio(point)
+    print(f"{(time.process_time() - start) / len(points) * 1e5:.1f} µs a call near the peak")
+
+
+@pytest.mark.parametrize("duration", [4, 32])
+@pytest.mark.parametrize(("snr", "options"), [(100, {}), (300, {"precision": "double"})])
+def test_a_loud_injection(duration, snr, options):
+    ifos, injection = make_data(duration=duration, snr=snr, chirp_mass=CHIRP_MASSES[duration])
+    priors = make_priors(f"{duration}s")
+    ours = PrecessingROQLikelihood(ifos, make_generator(ifos), priors=priors, **options)
+    measure(ours, priors, injection, 100, 300)
+    timed(ours, near_peak(ours, priors, injection, 100, 20))
+
+
+@pytest.mark.parametrize("lowest", [10, 20])
+@pytest.mark.parametrize("chirp_mass", [100, 200, 300, 450, 600, 800])
+def test_a_heavy_injection(chirp_mass, lowest):
+    data = {"duration": 8, "minimum_frequency": lowest, "chirp_mass": chirp_mass, "mass_ratio": 0.8}
+    ifos, injection = make_data(**data)
+    masses = {"chirp_mass": Uniform(80, 840), "mass_ratio": Uniform(0.7, 1)}
+    priors = make_priors("high_mass", **masses, mass_1=None, mass_2=None)
+    ours = PrecessingROQLikelihood(ifos, make_generator(ifos), priors=priors)
+    measure(ours, priors, injection, 100, 300)
+    timed(ours, near_peak(ours, priors, injection, 100, 20))
