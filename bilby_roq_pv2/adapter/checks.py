@@ -50,7 +50,7 @@ def check_posterior(
     if share > 1:
         logger.warning(
             f"On the posterior, lnL {found}, and {np.mean(found.shares > 1):.1%} of the samples "
-            f"are beyond it. {diagnose(found).text}"
+            f"are beyond it. {diagnose(found)}"
         )
     else:
         logger.info(

@@ -13,13 +13,24 @@ from bilby_roq_pv2.waveform.model import SourceParameters
 _CANCELLED = 1e-6  # of the total mass squared: an in-plane spin below this has no direction
 _NUDGE = 1e-5  # radians
 _ROUNDINGS = 6
+_REWEIGHT = "Reweight the posterior to full_likelihood()."
+_USE_BILBY = "Use bilby's GravitationalWaveTransient."
 
 
 class Cause(NamedTuple):
     """A cause with its cure. If it is LAL's own, neither value is the right one."""
 
     text: str
+    cure: str = ""
     is_lals: bool = False
+
+    def __str__(self) -> str:
+        return f"{self.text} {self.cure}".strip()
+
+    @property
+    def cure_if_large(self) -> str:
+        """For an error that stops the run, and so leaves no posterior to reweight."""
+        return _USE_BILBY if self.is_lals or self.cure == _REWEIGHT else self.cure
 
 
 def diagnose(found: Comparison) -> Cause:
@@ -30,8 +41,8 @@ def diagnose(found: Comparison) -> Cause:
         if cause := test(found, row, point, error):
             return cause
     return Cause(
-        f"No test found the cause, at { ({name: float(value) for name, value in point.items()}) }. "
-        "Use bilby's GravitationalWaveTransient, and please report this."
+        f"No test found the cause, at { ({name: float(value) for name, value in point.items()}) }.",
+        f"Please report this. {_USE_BILBY}",
     )
 
 
@@ -42,12 +53,12 @@ def _summation(found: Comparison, row: int, point: dict[str, float], error: floa
     if has_basis and found.using(found.evaluator, LATTICE).errors[row] < error / 2:
         return Cause(
             f"The basis {found.evaluator.problem.weights.basis_name!r} is not accurate enough "
-            "there, as the lattice agrees with bilby. Use precision='double', which needs no "
-            "basis, or reweight the posterior to full_likelihood()."
+            "there, as the lattice agrees with bilby.",
+            "Use precision='double', which needs no basis, or reweight to full_likelihood().",
         )
     return Cause(
-        "The lattice is not accurate enough there, as a sum over every bin agrees with bilby. "
-        "Reweight the posterior to full_likelihood()."
+        "The lattice is not accurate enough there, as a sum over every bin agrees with bilby.",
+        _REWEIGHT,
     )
 
 
@@ -68,8 +79,8 @@ def _cancelling_spins(
     return Cause(
         "The spins in the orbital plane cancel or vanish there, so LAL's precession angles are "
         f"lost to rounding and its value jumps: the two agree if the spins turn by {_NUDGE:g} "
-        "radians. Move the tilts or phi_12 by that much, or write an aligned spin as chi_1 or "
-        "chi_2."
+        "radians.",
+        "Move the tilts or phi_12 by that much, or write an aligned spin as chi_1 or chi_2.",
     )
 
 
@@ -106,6 +117,7 @@ def _even_grid(found: Comparison, row: int, point: dict[str, float], error: floa
     return Cause(
         "The cause is that LAL's sequence call, which we use, and its even grid, which bilby "
         f"uses, disagree for {problem.model.name}: bilby's sum gives our value with the sequence "
-        "call's waveform. To get the even grid's posterior, reweight to full_likelihood().",
+        "call's waveform.",
+        "To get the even grid's posterior, reweight to full_likelihood().",
         is_lals=True,
     )

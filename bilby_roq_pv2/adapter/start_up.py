@@ -211,8 +211,8 @@ class StartUp:
             # Where LAL disagrees with itself at a few points, the run is still worth making.
             typical = float(np.median(found.shares)) if cause.is_lals else share
             if not typical <= BROKEN * max(1, snr / LOUDEST_SNR["double"]) ** 2:
-                raise ValueError(f"The likelihood {found}. {cause.text}")
-            logger.warning(f"The likelihood {found}. {cause.text}")
+                raise ValueError(f"The likelihood {found}. {cause.text} {cause.cure_if_large}")
+            logger.warning(f"The likelihood {found}. {cause}")
         logger.info(
             f"Start-up check against bilby's full likelihood with LAL, at {len(found.full)} "
             f"points: ΔlnL is {near_peak:.2g} near the best fit found (SNR {snr:.1f}), and at most "

@@ -59,7 +59,6 @@ def test_a_heavy_signal_ends_where_it_does_in_bilby(name):
     [
         ("IMRPhenomXP", {"PhenomXPrecVersion": 102}),
         ("IMRPhenomXHM", {"mode_array": [["2", "2"], ["2", "-2"], ["3", "3"], ["3", "-3"]]}),
-        ("IMRPhenomPv2", {"NonGRDChi2": 0.05}),
     ],
 )
 def test_flags_reach_lal_and_bases_without_them_are_refused(name, arguments):
@@ -208,6 +207,12 @@ def test_a_disagreement_between_lals_two_calls_is_named(messages):
     PrecessingROQLikelihood(ifos, generator, priors=priors)
     warnings = [line for line in messages if "times the tolerance" in line]
     assert warnings and all("sequence call" in line and "even grid" in line for line in warnings)
+
+
+def test_a_flag_that_lals_two_calls_treat_differently_is_refused():
+    ifos, generator, priors, _ = lal_case("IMRPhenomPv2", arguments={"NonGRDChi2": 0.05}, **SMALL)
+    with pytest.raises(ValueError, match=r"sequence call.* Use bilby's GravitationalWaveTransient"):
+        PrecessingROQLikelihood(ifos, generator, priors=priors)
 
 
 def test_a_basis_of_our_own_and_in_bilbys_format(tmp_path):
