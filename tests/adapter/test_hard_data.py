@@ -67,14 +67,12 @@ def test_snr_100_goes_over_to_the_lattice_and_says_so(messages):
 
 
 def test_a_loud_peak_that_the_search_missed_is_still_right():
-    ifos, injection = make_data(snr=100, **SMALL)
-    elsewhere = make_priors(chirp_mass=Uniform(40, 45), ra=4.0, dec=0.5, psi=0.0, theta_jn=1.5)
-    elsewhere["geocent_time"] = injection["geocent_time"] + 0.5
-    quiet = PrecessingROQLikelihood(ifos, make_generator(ifos), priors=elsewhere, basis="4s")
-    assert quiet.weights.patches
-    wide = PrecessingROQLikelihood(ifos, make_generator(ifos), priors=make_priors(), basis="4s")
-    assert not wide.weights.patches
-    assert_within_tolerance(quiet, full_likelihood(ifos), make_priors(), injection, 5, 0)
+    ifos, injection = make_data(snr=50, **SMALL)
+    elsewhere = make_priors(chirp_mass=Uniform(17.9, 18), ra=4.0, dec=0.5, a_1=0.0, a_2=0.0)
+    ours = PrecessingROQLikelihood(ifos, make_generator(ifos), priors=elsewhere, basis="4s")
+    faint = injection | {"luminosity_distance": 10 * injection["luminosity_distance"]}
+    assert share_of_tolerance(ours, full_likelihood(ifos), [faint, injection]) <= 1
+    assert ours.counts == {"roq": 1, "multiband": 1, "full_grid": 0}
 
 
 @pytest.mark.parametrize("options", [{"precision": "double"}, {}])

@@ -46,6 +46,13 @@ def test_a_version_1_file_still_loads_and_still_interpolates():
     assert validate_basis(basis, 2000, progress=False).certificate["passed"]
 
 
+def test_format_version_2_opens_with_its_flags():
+    basis = Basis.load(VERSION_1.with_name("basis_v2.h5"))
+    assert basis.waveform == 'IMRPhenomXP {"PhenomXPrecVersion": 102}'
+    assert basis.hash == "42a3e86998edadc1105e6f93cbaae90af26fd1c8131d74365a672d96e746acb0"
+    assert validate_basis(basis, 200, progress=False).certificate["passed"]
+
+
 def test_a_basis_is_read_only_even_after_pickling(path):
     for basis in (Basis.load(path), pickle.loads(pickle.dumps(Basis.load(path)))):
         with pytest.raises(ValueError, match="read-only"):

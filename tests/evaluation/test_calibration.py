@@ -71,11 +71,9 @@ def test_ten_nodes_at_five_percent(highest):
     assert share(*calibrated(sigma=0.05, highest=highest)) <= 1
 
 
-def test_twenty_nodes_at_twenty_percent_agree_or_warn(messages):
-    found = share(*calibrated(nodes=20, sigma=0.2))
-    assert found <= 1 or any(
-        "WARNING" in m and "calibration model is rougher" in m for m in messages
-    )
+def test_twenty_nodes_at_twenty_percent_go_over_to_the_lattice(messages):
+    assert share(*calibrated(nodes=20, sigma=0.2)) <= 1
+    assert any("WARNING" in m and "Going over to the multiband lattice" in m for m in messages)
 
 
 def curves_case(tmp_path, monkeypatch, lowest=20, **options):

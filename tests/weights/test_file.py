@@ -39,11 +39,18 @@ def test_round_trip_and_subset(saved):
     assert alone.log_likelihood_ratio(injection) == expected["L1_log_likelihood"]
 
 
-def test_a_file_is_not_overwritten_unasked(saved):
+def test_only_our_weights_for_the_same_data_are_overwritten_unasked(saved, tmp_path):
     likelihood, path, _ = saved
-    with pytest.raises(FileExistsError):
-        likelihood.save_weights(path)
-    likelihood.save_weights(path, overwrite=True)
+    likelihood.save_weights(path)
+    (tmp_path / "notes.h5").write_text("mine")
+    build(data(seed=2)[0]).save_weights(tmp_path / "other_data.h5")
+    for other in tmp_path.iterdir():
+        before = other.read_bytes()
+        with pytest.raises(FileExistsError):
+            likelihood.save_weights(other)
+        assert other.read_bytes() == before
+    likelihood.save_weights(tmp_path / "notes.h5", overwrite=True)
+    assert load_weights(tmp_path / "notes.h5").time_grid == likelihood.weights.time_grid
 
 
 def other_psd(ifos):
@@ -97,7 +104,7 @@ def claim_a_terabyte(file):
     [
         (flip_a_weight, "checksum"),
         (claim_a_terabyte, "limit"),
-        (lambda file: file.attrs.update(format_version=2), "newer bilby_roq_pv2"),
+        (lambda file: file.attrs.update(format_version=3), "newer bilby_roq_pv2"),
         (None, "truncated"),
     ],
 )
@@ -111,7 +118,7 @@ def test_damaged_files(saved, tmp_path, damage, words):
         load_weights(path)
 
 
-def version_1_case():
+def stored_case():
     """Data made without random numbers or noise curves, so that their fingerprint lasts."""
     ifos = bilby.gw.detector.InterferometerList(["H1"])
     frequencies = np.arange(129.0)
@@ -125,9 +132,10 @@ def version_1_case():
     return ifos, point, make_priors(geocent_time=point["geocent_time"], **changes)
 
 
-def test_format_version_1_still_opens(tmp_path):
-    ifos, point, priors = version_1_case()
-    path = Path(__file__).with_name("weights_v1.h5")
+@pytest.mark.parametrize("version", [1, 2])
+def test_each_format_version_opens(version, tmp_path):
+    ifos, point, priors = stored_case()
+    path = Path(__file__).with_name(f"weights_v{version}.h5")
     ours = build(ifos, priors, weights=path)
     expected = ours.full_likelihood().log_likelihood_ratio(point)
     assert ours.log_likelihood_ratio(point) == pytest.approx(expected, abs=0.01)
