@@ -61,7 +61,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _parser(words: Sequence[str]) -> argparse.ArgumentParser:
-    description = "Reduced order quadrature for precessing binaries (IMRPhenomPv2)."
+    description = "Reduced order quadrature for compact binaries."
     parser = _Parser(prog=_PROGRAM, description=description, allow_abbrev=False)
     parser.add_argument("--version", action="version", version=f"{_PROGRAM} {__version__}")
     commands = parser.add_subparsers(metavar="COMMAND", required=True)
