@@ -12,7 +12,7 @@ from bilby_roq_pv2.study.settings import Settings
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add, count = parser.add_argument, common.count
     add("--injections", type=count, metavar="N", help="how many to draw, or to take from the file")
-    study_options.add_arguments(parser)
+    study_options.add_arguments(parser, "--waveform")
     text = f"samples to check against the full likelihood; default: {Settings.check_samples}"
     add("--check-samples", type=count, metavar="N", help=text)
     add("--quiet", action="store_true", help="show no progress bar")

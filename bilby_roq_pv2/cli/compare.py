@@ -20,7 +20,7 @@ _FOR_INJECTIONS = ("injection", "injection_file", "zero_noise", "detectors")
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("results", nargs="*", type=Path, metavar="RESULT", help="two files to compare, if any")
-    study_options.add_arguments(parser)
+    study_options.add_arguments(parser, "--sampled-waveform")
     add("--injection", type=int, metavar="N", help="its number, in the file or drawn; default: 0")
     study_options.add_per_detector(
         parser, "--strain", "FILE", "real data, in place of an injection"
@@ -28,7 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     study_options.add_per_detector(parser, "--channel", "CHANNEL", "for files that are not GWOSC's")
     add("--trigger-time", type=float, metavar="GPS", help="of the event")
     add("--reference", choices=["reweight", "run"], help="default: reweight; a run takes hours")
-    add("--waveform", metavar="APPROXIMANT", help="reweight to this, such as IMRPhenomXPHM")
+    add("--waveform", metavar="NAME", help="reweight to this other one, such as IMRPhenomXPHM")
     add("--runs", type=common.count, metavar="N", help="ours, with different seeds; default: 3")
     add("--workers", type=common.count, metavar="N", help="default: one a core")
     add("--force", action="store_true", help="replace an earlier comparison")

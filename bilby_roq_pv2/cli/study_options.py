@@ -20,10 +20,15 @@ _NUMBERS: dict[str, tuple[Callable[[str], float], str, str]] = {
 }
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
+def add_arguments(parser: argparse.ArgumentParser, waveform_flag: str) -> None:
+    """``waveform_flag`` names the waveform that is injected and sampled."""
     add = parser.add_argument
     add("--outdir", type=Path, required=True, metavar="FOLDER", help="where everything is written")
     add("--label", default="", metavar="TEXT", help="the page's title")
+    text = (
+        f"to inject and sample: an approximant, and any flags as JSON; default: {Settings.waveform}"
+    )
+    add(waveform_flag, dest="sampled_waveform", metavar="NAME", help=text)
     add("--prior-file", type=Path, metavar="PATH", help="default: chirp masses from 25 to 50")
     add("--injection-file", type=Path, metavar="PATH", help="bilby_pipe's JSON, or a text table")
     add("--detectors", nargs="+", metavar="NAME", help=f"default: {' '.join(Settings.detectors)}")
@@ -54,6 +59,7 @@ def per_detector(arguments: argparse.Namespace, option: str) -> dict[str, str]:
 def settings(arguments: argparse.Namespace) -> Settings:
     names = [field.name for field in dataclasses.fields(Settings)]
     given = {name: getattr(arguments, name, None) for name in names}
+    given["waveform"] = arguments.sampled_waveform
     given["psd_files"] = per_detector(arguments, "psd")
     given["asd_files"] = per_detector(arguments, "asd")
     if arguments.detectors:

@@ -8,15 +8,19 @@ import dataclasses
 import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 import bilby
 import numpy as np
-from bilby.core.prior import Constraint, Cosine, Sine, Uniform
+from bilby.core.prior import Constraint, Cosine, Prior, PriorDict, Sine, Uniform
+from bilby.core.result import Result
+from bilby.gw import conversion
 from bilby.gw.detector import InterferometerList, PowerSpectralDensity
-from bilby.gw.prior import BBHPriorDict
+from bilby.gw.likelihood import GravitationalWaveTransient
+from bilby.gw.prior import AlignedSpin, BBHPriorDict, BNSPriorDict
 
 from bilby_roq_pv2._version import __version__
+from bilby_roq_pv2.compiler.memory import Doubles
+from bilby_roq_pv2.evaluation.layout import TIDAL_NAMES
 from bilby_roq_pv2.likelihood import PrecessingROQLikelihood
 from bilby_roq_pv2.log import logger
 from bilby_roq_pv2.priors.domain import component_masses, draw_priors, survey_priors
@@ -26,7 +30,10 @@ from bilby_roq_pv2.sampler.conversion import generate_all_bbh_parameters
 from bilby_roq_pv2.sampler.results import bilby_seeded
 from bilby_roq_pv2.study.noise import Curve, curve_of
 from bilby_roq_pv2.study.settings import PathLike, Settings
-from bilby_roq_pv2.waveform.approximants import DEFAULT_APPROXIMANT
+from bilby_roq_pv2.study.target import ALIGNED
+from bilby_roq_pv2.study.tides import TIDAL_SOURCE_MODEL, tidal_priors, with_tidal_columns
+from bilby_roq_pv2.waveform.approximants import get_model
+from bilby_roq_pv2.waveform.model import WaveformModel
 
 DEFAULT_PRIOR = Path(__file__).with_name("default.prior")
 TURN = 2 * math.pi
@@ -34,6 +41,7 @@ HALF_WINDOW = 0.1  # s, of the time prior when the file has none
 ROLL_OFF = 1.0  # s; with bilby's 0.2 s, strong low-frequency noise leaks into the band
 _POST_MERGER = 2.0  # s
 _SHORTEST = 4.0  # s
+_CHI_P = 4  # a column of a binary
 _STREAMS = ("injection", "noise", "sampler", "trigger")
 
 
@@ -54,7 +62,7 @@ class Analysis:
 
     settings: Settings
     prior_file: str
-    priors: Any
+    priors: PriorDict
     curves: Mapping[str, Curve]
     duration: float
     time_name: str
@@ -66,15 +74,22 @@ class Analysis:
     ) -> "Analysis":
         """Read the prior and the noise curves. ``is_real`` is for recorded strain."""
         name = "the default prior" if prior_file is None else str(prior_file)
-        given = read_prior_file(DEFAULT_PRIOR if prior_file is None else prior_file)
+        model = get_model(settings.waveform)
+        given = _default_priors(model) if prior_file is None else dict(read_prior_file(prior_file))
+        given |= tidal_priors(given, model, name)
         # Sorted, so that the order of the file's lines does not change the draws.
-        priors = BBHPriorDict(dict(sorted(given.items())))
+        priors = (BNSPriorDict if model.has_tides else BBHPriorDict)(dict(sorted(given.items())))
         try:
             binaries = survey_priors(priors, None)[1]
         except ValueError as error:
             raise ValueError(f"{name}: {error}") from None
+        if not model.is_precessing and binaries[:, _CHI_P].max() > ALIGNED:
+            raise ValueError(
+                f"{name} has tilted spins, but {model.approximant} takes only aligned ones. Give "
+                "chi_1 and chi_2 in place of the magnitudes and angles, or a precessing waveform."
+            )
         time_name = _time_name(priors, settings.detectors)
-        duration = _duration(binaries, settings, is_real)
+        duration = _duration(binaries, settings, model, is_real)
         curves = {one: curve_of(one, settings, duration) for one in settings.detectors}
         analysis = cls(settings, name, priors, curves, duration, time_name)
         analysis._check_times()
@@ -106,6 +121,10 @@ class Analysis:
                 )
 
     @property
+    def model(self) -> WaveformModel:
+        return get_model(self.settings.waveform)
+
+    @property
     def sampling_frequency(self) -> float:
         return 2.0 ** math.ceil(math.log2(2 * self.settings.maximum_frequency))
 
@@ -121,7 +140,7 @@ class Analysis:
     def start_time(self, trigger: float) -> float:
         return trigger + self._post_merger - self.duration
 
-    def priors_at(self, trigger: float) -> Any:
+    def priors_at(self, trigger: float) -> PriorDict:
         """A copy of the priors, with one for the time."""
         priors, name = self.priors.copy(), self.time_name
         if name not in priors:
@@ -134,7 +153,18 @@ class Analysis:
         names = [k for k, v in priors.items() if not (isinstance(v, Constraint) or v.is_fixed)]
         return ["geocent_time" if name == self.time_name else name for name in names]
 
-    def detectors(self) -> Any:
+    def derived_names(self) -> list[str]:
+        """The tidal parameters that follow from free ones. They are reported beside those."""
+        free = self.free_names()
+        if not set(free) & set(TIDAL_NAMES):
+            return []
+        stated = [name for name, prior in self.priors.items() if not isinstance(prior, Constraint)]
+        return [name for name in TIDAL_NAMES if name not in stated]
+
+    def reported_names(self) -> list[str]:
+        return self.free_names() + self.derived_names()
+
+    def detectors(self) -> InterferometerList:
         """With their bands and noise curves, and no data."""
         detectors = []
         for name, curve in self.curves.items():
@@ -145,21 +175,28 @@ class Analysis:
                 detectors.append(ifo)
         return InterferometerList(detectors)
 
-    def generator(self, detectors: Any) -> Any:
+    def generator(self, detectors: InterferometerList) -> bilby.gw.WaveformGenerator:
         """LAL's waveform."""
+        source, convert = bilby.gw.source.lal_binary_black_hole, None
+        if self.model.has_tides:
+            source = TIDAL_SOURCE_MODEL
+            convert = conversion.convert_to_lal_binary_neutron_star_parameters
         return bilby.gw.WaveformGenerator(
             duration=detectors.duration,
             sampling_frequency=detectors.sampling_frequency,
             start_time=detectors.start_time,
-            frequency_domain_source_model=bilby.gw.source.lal_binary_black_hole,
+            frequency_domain_source_model=source,
+            parameter_conversion=convert,
             waveform_arguments={
-                "waveform_approximant": DEFAULT_APPROXIMANT,
+                **self.model.waveform_arguments,
                 "reference_frequency": self.settings.reference_frequency,
                 "minimum_frequency": self.settings.minimum_frequency,
             },
         )
 
-    def simulate(self, parameters: Mapping[str, float], trigger: float, number: int) -> Any:
+    def simulate(
+        self, parameters: Mapping[str, float], trigger: float, number: int
+    ) -> InterferometerList:
         """Detectors with the noise of this injection's number, and a signal made by LAL."""
         detectors = self.detectors()
         segment = (self.sampling_frequency, self.duration, self.start_time(trigger))
@@ -173,7 +210,7 @@ class Analysis:
             ifo.inject_signal_from_waveform_polarizations(dict(parameters), strain)
         return detectors
 
-    def likelihood(self, detectors: Any, trigger: float) -> PrecessingROQLikelihood:
+    def likelihood(self, detectors: InterferometerList, trigger: float) -> PrecessingROQLikelihood:
         priors, frame = self.priors_at(trigger), "sky"
         if len(self.curves) == len(detectors) > 1 and _is_isotropic(priors):
             del priors["ra"], priors["dec"]
@@ -192,14 +229,25 @@ class Analysis:
                 or distance.is_fixed
                 or has_source_frame
             ),
-            phase_marginalization=_is_turn(priors.get("phase")),
+            phase_marginalization=self.model.is_quadrupolar and _is_turn(priors.get("phase")),
             reference_frame=frame,
             time_reference=self.time_name.removesuffix("_time"),
             basis=self.settings.basis,
         )
 
 
-def _time_name(priors: Any, detectors: Sequence[str]) -> str:
+def _default_priors(model: WaveformModel) -> dict[str, Prior]:
+    """A model of aligned spins gets their components along the orbital angular momentum."""
+    priors = dict(read_prior_file(DEFAULT_PRIOR))
+    if not model.is_precessing:
+        for name in ("tilt_1", "tilt_2", "phi_12", "phi_jl"):
+            del priors[name]
+        for body in "12":
+            priors[f"chi_{body}"] = AlignedSpin(priors.pop(f"a_{body}"), name=f"chi_{body}")
+    return priors
+
+
+def _time_name(priors: PriorDict, detectors: Sequence[str]) -> str:
     """The prior file's time parameter, or else the arrival time in the first detector."""
     names = []
     for detector in detectors:
@@ -212,42 +260,52 @@ def _time_name(priors: Any, detectors: Sequence[str]) -> str:
     return (stated or [names[0] if len(detectors) == len(names) else "geocent_time"])[0]
 
 
-def _duration(binaries: Any, settings: Settings, is_real: bool) -> float:
+def _duration(binaries: Doubles, settings: Settings, model: WaveformModel, is_real: bool) -> float:
     """A simulated signal wraps around its segment, but a real one must start after the taper."""
     lightest = binaries[binaries[:, 0] <= 1.1 * binaries[:, 0].min()]
     masses = zip(*component_masses(lightest), strict=True)
-    longest = max(signal_length(settings.minimum_frequency, *pair) for pair in masses)
+    # Order m enters the band when the quadrupole is at 2/m of the band's lowest frequency.
+    start = settings.minimum_frequency * 2 / model.highest_order
+    longest = max(signal_length(start, *pair) for pair in masses)
+    mode = f" in its mode with m = {model.highest_order}" * (model.highest_order > 2)
     needed = longest + is_real * (_POST_MERGER + ROLL_OFF)
     if settings.duration is None:
         return 2.0 ** math.ceil(math.log2(max(needed, _SHORTEST)))
     if is_real and settings.duration < needed:
         logger.warning(
-            f"The prior's longest signal lasts {longest:g} s, so with the taper and the time after "
-            f"the merger it needs {needed:g} s of data. A duration of {settings.duration:g} s cuts "
-            "off its start: raise the duration or the minimum frequency."
+            f"The prior's longest signal lasts {longest:g} s{mode}, so with the taper and the time "
+            f"after the merger it needs {needed:g} s of data. A duration of {settings.duration:g} "
+            "s cuts off its start: raise the duration or the minimum frequency."
+        )
+    elif mode and settings.duration < needed:
+        logger.warning(
+            f"The prior's longest signal lasts {longest:g} s{mode}, which wraps around a segment "
+            f"of {settings.duration:g} s. To avoid that, raise the duration or leave it out."
         )
     return float(settings.duration)
 
 
-def _is_whole(prior: Any, kind: Any, width: float) -> bool:
+def _is_whole(prior: Prior, kind: type[Prior], width: float) -> bool:
     return type(prior) is kind and math.isclose(prior.maximum - prior.minimum, width, rel_tol=1e-9)
 
 
-def _is_turn(prior: Any) -> bool:
+def _is_turn(prior: Prior) -> bool:
     """From 0, as bilby gives back a phase or a right ascension that it did not sample."""
     return _is_whole(prior, Uniform, TURN) and prior.minimum == 0
 
 
-def _is_isotropic(priors: Any) -> bool:
+def _is_isotropic(priors: PriorDict) -> bool:
     return _is_turn(priors.get("ra")) and _is_whole(priors.get("dec"), Cosine, math.pi)
 
 
-def in_sampled_frame(parameters: Mapping[str, float], likelihood: Any) -> dict[str, float]:
+def in_sampled_frame(
+    parameters: Mapping[str, float], likelihood: GravitationalWaveTransient
+) -> dict[str, float]:
     """With the zenith and azimuth, if the likelihood has them. bilby converts only from them."""
     if likelihood.reference_frame == "sky":
         return dict(parameters)
 
-    def direction(sky: Mapping[str, float]) -> Any:
+    def direction(sky: Mapping[str, float]) -> Doubles:
         ra, dec = sky["ra"], sky["dec"]
         return np.array([np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)])
 
@@ -260,22 +318,33 @@ def in_sampled_frame(parameters: Mapping[str, float], likelihood: Any) -> dict[s
     return {**parameters, **angles}
 
 
-def run_sampler(likelihood: Any, priors: Any, folder: PathLike, label: str, **options: Any) -> Any:
+def run_sampler(
+    likelihood: GravitationalWaveTransient,
+    priors: PriorDict,
+    folder: PathLike,
+    label: str,
+    **options: object,
+) -> Result:
     """A run of ``dynesty_roq`` with every derived column. ``folder`` gets its working files."""
-    return bilby.run_sampler(
+    result = bilby.run_sampler(
         likelihood,
         priors.copy(),
         sampler="dynesty_roq",
         outdir=str(folder),
         label=label,
         conversion_function=generate_all_bbh_parameters,
+        result_class=bilby.gw.result.CBCResult,
         save=False,
         self_check=0,
         **options,
     )
+    generator = likelihood.waveform_generator
+    if generator.frequency_domain_source_model is TIDAL_SOURCE_MODEL:
+        result.posterior = with_tidal_columns(result.posterior, generator.parameter_conversion)
+    return result
 
 
-def sampled_priors(likelihood: PrecessingROQLikelihood) -> Any:
+def sampled_priors(likelihood: PrecessingROQLikelihood) -> PriorDict:
     """The likelihood's priors as a sampler needs them, with the marginalised ones fixed."""
     if not likelihood.priors:
         raise ValueError("The likelihood has no priors. Pass `priors` when you make it.")

@@ -87,9 +87,9 @@ def _choose_basis(analysis: Analysis) -> None:
     settings, spacing = analysis.settings, 1 / analysis.duration
     low = -(-settings.minimum_frequency // spacing) * spacing
     high = settings.maximum_frequency // spacing * spacing
-    if high == analysis.sampling_frequency / 2:
+    if analysis.model.zeroes_last_bin and high == analysis.sampling_frequency / 2:
         high -= spacing  # LAL's waveform is zero in the last bin
-    choose_basis(settings.basis, analysis.priors, None, low, high)
+    choose_basis(settings.basis, analysis.priors, None, low, high, model=analysis.model)
 
 
 def _outcomes(
@@ -145,7 +145,7 @@ def _table(
     records: Mapping[int, Record],
     errors: Mapping[int, str],
 ) -> pd.DataFrame:
-    names, rows = analysis.free_names(), []
+    names, rows = analysis.reported_names(), []
     for injection in planned:
         number = injection.number
         status = "done" if number in records else "failed"

@@ -1,6 +1,6 @@
 """What a campaign leaves for people: its table, its P-P plot and its page."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import pandas as pd
@@ -50,8 +50,8 @@ def write(
             warning=True,
         )
     if len(done):
-        levels = {name: done[f"{name}_level"].to_numpy() for name in analysis.free_names()}
-        table.attrs["p_values"] = p_values(levels)
+        levels = {name: done[f"{name}_level"].to_numpy() for name in analysis.reported_names()}
+        table.attrs["p_values"] = p_values(levels, analysis.derived_names())
         _summary(page, done, records, table.attrs["p_values"]["combined"])
         caveats = {
             "zero noise": analysis.settings.zero_noise,
@@ -59,7 +59,9 @@ def write(
             f"{len(table) - len(done)} failed and left out": len(done) < len(table),
         }
         caveat = "; ".join(text for text, applies in caveats.items() if applies)
-        figure = _pp_section(page, levels, table.attrs["p_values"]["combined"], caveat)
+        figure = _pp_section(
+            page, levels, table.attrs["p_values"]["combined"], caveat, analysis.derived_names()
+        )
         with atomic_path(folder / PLOT, overwrite=True) as temporary:
             figure.savefig(temporary, dpi=110)
         _accuracy_section(page, done, analysis.settings.check_samples)
@@ -86,7 +88,9 @@ def _summary(
         page.paragraph(f"Warnings for {warned} of the injections are listed below.", warning=True)
 
 
-def _pp_section(page: Page, levels: Levels, combined: float, caveat: str) -> Figure:
+def _pp_section(
+    page: Page, levels: Levels, combined: float, caveat: str, derived: Sequence[str]
+) -> Figure:
     page.heading("P-P test")
     if caveat:
         text = (
@@ -103,11 +107,13 @@ def _pp_section(page: Page, levels: Levels, combined: float, caveat: str) -> Fig
         )
     if len(next(iter(levels.values()))) < _FEW:
         page.paragraph("So few injections can show only a gross fault. A hundred is usual.")
-    figure = pp_figure(levels, caveat)
+    figure = pp_figure(levels, caveat, derived)
     page.figure(
         figure,
         "Right posteriors follow the diagonal. The grey bands hold 68, 95 and 99.7% of such curves "
-        "at each level. The p-values are Kolmogorov-Smirnov's, combined by Fisher's method.",
+        "at each level. The p-values are Kolmogorov-Smirnov's, combined by Fisher's method."
+        + f" The combined one leaves out {', '.join(derived)}, which follow from others."
+        * bool(derived),
     )
     return figure
 
@@ -153,7 +159,8 @@ def _settings_section(page: Page, analysis: Analysis, injection_file: PathLike |
     page.heading("Settings")
     page.table(
         [
-            ("injections", f"{injection_file or 'drawn from the prior'}; LAL's IMRPhenomPv2"),
+            ("waveform", analysis.model.name),
+            ("injections", f"{injection_file or 'drawn from the prior'}; made by LAL"),
             ("detectors", "; ".join(curves)),
             ("noise", "none" if settings.zero_noise else "Gaussian"),
             ("data", f"{analysis.duration:g} s, {band}"),

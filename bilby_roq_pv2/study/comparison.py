@@ -21,6 +21,7 @@ from bilby.core.result import Result
 from bilby.core.sampler.base_sampler import ResumeError
 from scipy.special import softmax
 
+from bilby_roq_pv2.evaluation.layout import TIDAL_NAMES
 from bilby_roq_pv2.files import atomic_path, refuse_existing
 from bilby_roq_pv2.likelihood import PrecessingROQLikelihood
 from bilby_roq_pv2.log import logger
@@ -32,6 +33,7 @@ from bilby_roq_pv2.study.divergence import Column, divergences, shuffled_diverge
 from bilby_roq_pv2.study.recovery import result_bytes
 from bilby_roq_pv2.study.reweighting import Reweighted, require_waveform, reweight
 from bilby_roq_pv2.study.settings import PathLike, Settings, require_count
+from bilby_roq_pv2.study.target import Target
 
 __all__ = ["Comparison", "compare", "compare_results"]
 
@@ -40,7 +42,7 @@ _FREE = ("npool", "print_progress", "check_point_delta_t")  # may change when re
 _PARAMETERS = (
     *("chirp_mass", "mass_ratio", "mass_1_source", "mass_2_source", "chi_eff", "chi_p", "a_1"),
     *("a_2", "tilt_1", "tilt_2", "phi_12", "phi_jl", "luminosity_distance", "theta_jn", "psi"),
-    *("phase", "ra", "dec", "geocent_time"),
+    *("phase", "ra", "dec", "geocent_time", *TIDAL_NAMES),
 )
 
 
@@ -61,10 +63,11 @@ def compare(
     """Sample with ``likelihood`` and its priors, and compare with bilby's full likelihood.
 
     ``reference`` is ``"reweight"``, or ``"run"`` for a run of bilby's likelihood on bilby's walker.
-    ``waveform`` names another approximant to reweight to. ``runs`` is the number of our runs, and
-    ``sampler_options`` go to ``dynesty_roq``. With ``workers`` other than 1 (None: one a core), a
-    script needs ``if __name__ == "__main__":``. ``outdir`` gets ``compare.html``, ``compare.csv``
-    and each result. An interrupted comparison resumes its runs.
+    The sampled waveform is the likelihood's, and ``waveform`` names another to reweight to.
+    ``runs`` is the number of our runs, and ``sampler_options`` go to ``dynesty_roq``. With
+    ``workers`` other than 1 (None: one a core), a script needs ``if __name__ == "__main__":``.
+    ``outdir`` gets ``compare.html``, ``compare.csv`` and each result. An interrupted comparison
+    resumes its runs.
     """
     folder, priors = Path(outdir), sampled_priors(likelihood)
     _check_request(reference, waveform, runs, seed, workers)
@@ -100,8 +103,10 @@ def compare(
     if reference == "run":
         other, weights = run(likelihood.full_likelihood(), "reference", runs), None
         samples, name = other.posterior, "full likelihood, own run"
+        other.meta_data["likelihood"] |= _waveform_facts(likelihood, None)
     else:
-        other, pairs = _reweighted_result(ours[1], reweighted), pairs[1:]
+        facts = _waveform_facts(likelihood, waveform)
+        other, pairs = _reweighted_result(ours[1], reweighted, facts), pairs[1:]
         samples, weights = reweighted.samples, softmax(reweighted.log_weights)
         name = f"{waveform or 'full likelihood'}, reweighted"
     evidences = {result.label: _evidence(result) for result in ours}
@@ -117,7 +122,7 @@ def compare(
     for result in filter(None, [*ours, other]):
         with atomic_path(folder / f"{result.label}_result.hdf5", overwrite) as temporary:
             temporary.write_bytes(result_bytes(result))
-    notes = report.Notes(label, len(pairs), waveform, injection_parameters)
+    notes = report.Notes(label, len(pairs), waveform, injection_parameters, _waveform_of(ours[0]))
     report.write(folder, found, sides, notes)
     shutil.rmtree(checkpoints, ignore_errors=True)
     return found
@@ -149,9 +154,9 @@ def compare_results(
         if isinstance(one.sampling_time, int | float)
     }
     found = Comparison(table, evidences, seconds)
-    report.write(
-        folder, found, sides, report.Notes(label, 0, None, results[0].injection_parameters)
-    )
+    waveforms = " and ".join(dict.fromkeys(map(_waveform_of, results)))
+    notes = report.Notes(label, 0, None, results[0].injection_parameters, waveforms)
+    report.write(folder, found, sides, notes)
     return found
 
 
@@ -198,7 +203,25 @@ def _evidence(result: Result) -> tuple[float, float]:
     return value, error
 
 
-def _reweighted_result(result: Result, reweighted: Reweighted) -> Result | None:
+def _waveform_of(result: Result) -> str:
+    facts = (result.meta_data or {}).get("likelihood") or {}
+    approximant = (facts.get("waveform_arguments") or {}).get("waveform_approximant", "not stated")
+    return str(facts.get("roq", {}).get("waveform", approximant))
+
+
+def _waveform_facts(likelihood: PrecessingROQLikelihood, waveform: str | None) -> dict[str, object]:
+    """What bilby's waveform plots and PESummary read from the result of the reference."""
+    target = Target.sampled_by(likelihood) if waveform is None else Target.named(waveform)
+    generator = target.likelihood(likelihood).waveform_generator
+    return {name: value for name, value in likelihood.meta_data.items() if name != "roq"} | {
+        "frequency_domain_source_model": generator.frequency_domain_source_model,
+        "waveform_arguments": generator.waveform_arguments,
+    }
+
+
+def _reweighted_result(
+    result: Result, reweighted: Reweighted, facts: Mapping[str, object]
+) -> Result | None:
     """An ordinary result, or None if there are too few samples for one."""
     try:
         posterior = reweighted.posterior
@@ -212,7 +235,10 @@ def _reweighted_result(result: Result, reweighted: Reweighted) -> Result | None:
         search_parameter_keys=result.search_parameter_keys,
         priors=result.priors,
         injection_parameters=result.injection_parameters,
-        meta_data={"reweighting": {"from": result.label, "efficiency": reweighted.efficiency}},
+        meta_data={
+            "likelihood": dict(facts),
+            "reweighting": {"from": result.label, "efficiency": reweighted.efficiency},
+        },
         posterior=posterior,
         log_evidence=result.log_evidence + change,
         log_evidence_err=np.hypot(result.log_evidence_err, reweighted.log_evidence_change_error),

@@ -23,6 +23,7 @@ _CORNER = {
     "mass_ratio": "$q$",
     "chi_eff": r"$\chi_\mathrm{eff}$",
     "chi_p": r"$\chi_p$",
+    "lambda_tilde": r"$\tilde\Lambda$",
     "luminosity_distance": "$d_L$ (Mpc)",
     "theta_jn": r"$\theta_{JN}$",
 }
@@ -54,12 +55,16 @@ class Side(NamedTuple):
 
 
 class Notes(NamedTuple):
-    """``pairs`` counts the pairs of runs that measured the noise."""
+    """``pairs`` counts the pairs of runs that measured the noise.
+
+    ``waveform`` is the one reweighted to, if that is another than the ``sampled`` one.
+    """
 
     label: str
     pairs: int
     waveform: str | None
     truths: Mapping[str, float] | None
+    sampled: str
 
 
 @style.context("default")  # importing gwpy changes every font and grid
@@ -73,7 +78,9 @@ def write(folder: Path, found: Comparison, sides: Sequence[Side], notes: Notes) 
             "likelihood directly.",
             warning=True,
         )
-    page.table([*summary(found), ("version", f"bilby_roq_pv2 {__version__}")])
+    waveforms = [("sampled waveform", notes.sampled)]
+    waveforms += [("reweighted to", notes.waveform)] if notes.waveform else []
+    page.table([*waveforms, *summary(found), ("version", f"bilby_roq_pv2 {__version__}")])
     if len(sides) == 2:
         page.heading("Posteriors")
         names = [name for name in _CORNER if name in found.table.index]
@@ -85,7 +92,7 @@ def write(folder: Path, found: Comparison, sides: Sequence[Side], notes: Notes) 
         )
         _divergence_section(page, found.table, notes)
     if found.reweighted is not None:
-        _weights_section(page, found.reweighted, notes.waveform)
+        _weights_section(page, found.reweighted, notes)
     page.heading("Evidence")
     evidences = found.log_evidences.items()
     page.table([(k, f"{z:.2f} ± {error:.2f}") for k, (z, error) in evidences], ["run", "lnZ"])
@@ -208,7 +215,7 @@ def _divergence_section(page: Page, table: pd.DataFrame, notes: Notes) -> None:
     page.table(rows, ["parameter", *header])
 
 
-def _weights_section(page: Page, reweighted: Reweighted, waveform: str | None) -> None:
+def _weights_section(page: Page, reweighted: Reweighted, notes: Notes) -> None:
     page.heading("ΔlnL on the posterior samples")
     figure = new_figure(11, 3.2)
     axes, values = figure.subplots(), reweighted.log_weights
@@ -216,7 +223,7 @@ def _weights_section(page: Page, reweighted: Reweighted, waveform: str | None) -
     axes.set(xlabel="ΔlnL", ylabel="samples")
     page.figure(
         figure,
-        f"{waveform} less IMRPhenomPv2, each integrated over phase and time."
-        if waveform
+        f"{notes.waveform} less {notes.sampled}, each integrated over phase and time."
+        if notes.waveform
         else "bilby's full likelihood with LAL's waveform less the ROQ's, with no marginalisation.",
     )

@@ -11,7 +11,7 @@ import json
 import math
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, TypedDict, cast
+from typing import Any, TypeAlias, TypedDict, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -35,6 +35,8 @@ _CURE = "Use another folder, or go back to what it was run with."
 
 #: By name, all that decides a campaign's results, as JSON holds it.
 Configuration = dict[str, object]
+#: Whatever a JSON file holds under a key.
+Stored: TypeAlias = Any
 
 
 class Record(TypedDict):
@@ -50,6 +52,7 @@ def configuration(analysis: Analysis) -> Configuration:
     """All that decides the results. Files count by their content, so they may be moved."""
     settings = analysis.settings
     plain = _fields(settings)
+    plain["waveform"] = analysis.model.name
     plain["duration"] = analysis.duration
     plain["basis"] = settings.basis and read_basis(settings.basis).hash
     plain |= {f"prior on {name}": repr(prior) for name, prior in analysis.priors.items()}
@@ -150,7 +153,7 @@ def _write(path: Path, content: dict[str, object]) -> None:
         temporary.write_text(text + "\n", encoding="utf-8")
 
 
-def _read(path: Path, *keys: str) -> dict[str, Any]:
+def _read(path: Path, *keys: str) -> dict[str, Stored]:
     try:
         content = json.loads(path.read_bytes())
         version = content["format_version"]

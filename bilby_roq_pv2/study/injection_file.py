@@ -22,7 +22,7 @@ from bilby_roq_pv2.text import read_text
 _PARAMETER = re.compile(
     r"(chirp_mass|total_mass|mass_[12])(_source)?|(symmetric_)?mass_ratio|redshift"
     r"|(luminosity|comoving)_distance|(a|tilt|cos_tilt|chi|lambda)_[12]|chi_[12]_in_plane"
-    r"|phi_(12|jl)|(cos_)?theta_jn|psi|phase|ra|dec|geocent_time|eccentricity|lambda_tilde"
+    r"|phi_(12|jl)|(cos_)?theta_jn|psi|phase|ra|dec|geocent_time|eccentricity|(delta_)?lambda_tilde"
     r"|reference_frequency|chi_(eff|p)|spin_[12][xyz]"
 )
 _REFERENCE_FREQUENCY = re.compile(r"(f_?ref|reference_frequency)(_\(hz\))?")

@@ -3,28 +3,30 @@
 import dataclasses
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 from bilby.core.prior import Constraint
 from bilby.gw import conversion
 
+from bilby_roq_pv2.evaluation.layout import TIDAL_NAMES
+from bilby_roq_pv2.parameters import Values, effective_spin, precessing_spin
 from bilby_roq_pv2.priors.domain import draw_priors
 from bilby_roq_pv2.study.analysis import HALF_WINDOW, TURN, Analysis, seed_for, signal_length
 from bilby_roq_pv2.study.injection_file import Entry, read_injection_file
 from bilby_roq_pv2.study.settings import PathLike
-from bilby_roq_pv2.waveform.model import POINT_MASS_PARAMETERS
+from bilby_roq_pv2.study.target import ALIGNED
+from bilby_roq_pv2.study.tides import lambdas
+from bilby_roq_pv2.waveform.model import POINT_MASS_PARAMETERS, TIDES
 
-#: What LAL and the detectors need.
+#: What LAL and the detectors need, beside any `TIDES`.
 SIGNAL_NAMES = (*POINT_MASS_PARAMETERS, "psi", "ra", "dec", "geocent_time")
 _TRIGGER = 1_400_000_000.0  # GPS seconds, where the prior names no time
 _LAST_TIME = 2.0**31  # GPS seconds: LAL keeps them in 32 bits
 _PERIODS = {"psi": math.pi} | dict.fromkeys(
     ("phase", "delta_phase", "ra", "phi_12", "phi_jl"), TURN
 )
-_OTHER_PHYSICS = ("lambda_1", "lambda_2", "lambda_tilde", "eccentricity")
+_OTHER_PHYSICS = (*TIDAL_NAMES, "eccentricity")
 _ROUNDING = 1e-6
-_ALIGNED = 1e-4  # an in-plane spin below this is a rounded 0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,7 +40,8 @@ class Injection:
 
     @property
     def signal(self) -> dict[str, float]:
-        return {name: self.parameters[name] for name in SIGNAL_NAMES}
+        names = (*SIGNAL_NAMES, *TIDES)
+        return {name: self.parameters[name] for name in names if name in self.parameters}
 
 
 def draw_injections(analysis: Analysis, numbers: Sequence[int]) -> list[Injection]:
@@ -75,6 +78,8 @@ class _Source:
 
     def __init__(self, analysis: Analysis) -> None:
         self.analysis, self.time_name = analysis, analysis.time_name
+        self.model = analysis.model
+        self.names = SIGNAL_NAMES + TIDES * self.model.has_tides
         self.detectors = {f"{ifo.name}_time": ifo for ifo in analysis.detectors()}
 
     def _delay(self, values: Mapping[str, float], time: float) -> float:
@@ -86,15 +91,22 @@ class _Source:
     def complete(self, values: Mapping[str, float], file: str, kind: str) -> dict[str, float]:
         """The signal's parameters and every other that a prior may name."""
         converted = _to_lal(values)
+        if self.model.has_tides and {"mass_1", "mass_2"} <= converted.keys():
+            converted |= lambdas(converted)
         if "geocent_time" not in converted and {"ra", "dec", self.time_name} <= set(values):
             time = values[self.time_name]
             converted["geocent_time"] = time - self._delay(values, time)
-        if missing := [name for name in SIGNAL_NAMES if name not in converted]:
+        if missing := [name for name in self.names if name not in converted]:
             raise ValueError(
                 f"{file} has no {kind} for {', '.join(missing)}. Add it, under bilby's name and in "
                 "bilby's units."
             )
-        signal = {name: float(converted[name]) for name in SIGNAL_NAMES}
+        signal = {name: float(converted[name]) for name in self.names}
+        for body in () if self.model.is_precessing else "12":
+            # LAL takes a spin as aligned only if its tilt is exactly 0 or π.
+            tilt = signal[f"tilt_{body}"]
+            if abs(signal[f"a_{body}"] * math.sin(tilt)) <= ALIGNED:
+                signal[f"tilt_{body}"] = math.pi * (math.cos(tilt) < 0)
         derived = _derive(signal, self.analysis.settings.reference_frequency)
         time = signal["geocent_time"]
         derived[self.time_name] = time + self._delay(signal, time)
@@ -102,14 +114,19 @@ class _Source:
             if name not in derived and not (name in _OTHER_PHYSICS and prior.maximum == 0):
                 raise ValueError(
                     f"{self.analysis.prior_file}: {name} is no parameter of these studies, which "
-                    "have IMRPhenomPv2, the sky as ra and dec, and no calibration error. Remove it."
+                    f"have {self.model.approximant}, the sky as ra and dec, and no calibration "
+                    "error. Remove it."
                 )
         return derived
 
     def from_entry(self, number: int, entry: Entry, file: str) -> Injection:
         priors, values = self.analysis.priors, dict(entry.values)
         self._check_physics(values, entry.place)
-        known = _to_lal(values)
+        known = set(_to_lal(values))
+        if "lambda_tilde" in known:
+            known |= {*TIDES}
+        if values.keys() >= {*TIDES}:
+            known |= {*TIDAL_NAMES}
         for name, prior in priors.items():
             if not isinstance(prior, Constraint) and prior.is_fixed and name not in known:
                 values[name] = float(prior.peak)
@@ -117,7 +134,7 @@ class _Source:
         _check_agreement(entry, parameters)
         if "psi" in priors:  # half a turn leaves the signal as it is, but not delta_phase
             psi = self._inside("psi", parameters["psi"], entry.place)
-            signal = {name: parameters[name] for name in SIGNAL_NAMES} | {"psi": psi}
+            signal = {name: parameters[name] for name in self.names} | {"psi": psi}
             parameters = self.complete(signal, file, "column")
         for name in sorted(priors.keys() & parameters.keys()):
             parameters[name] = self._inside(name, parameters[name], entry.place)
@@ -125,11 +142,13 @@ class _Source:
             is_aligned = not {f"tilt_{body}", f"cos_tilt_{body}", f"chi_{body}_in_plane"} & {
                 *priors
             }
-            if is_aligned and parameters[f"chi_{body}_in_plane"] > _ALIGNED:
+            if is_aligned and parameters[f"chi_{body}_in_plane"] > ALIGNED:
                 raise ValueError(
                     f"{entry.place}: spin {body} is tilted, but {self.analysis.prior_file} has "
                     "only aligned spins."
                 )
+        if self.model.has_tides:
+            self._check_tides(parameters, entry.place)
         self.check_length(parameters, entry.place)
         # Anywhere in its window, like a draw from the prior: always in the middle would be a bias.
         rng = np.random.default_rng(seed_for(self.analysis.settings.seed, number, "trigger"))
@@ -137,9 +156,29 @@ class _Source:
         trigger = self.analysis.trigger(parameters[self.time_name] + offset)
         return Injection(number, entry.label, parameters, trigger)
 
+    def _check_tides(self, parameters: Mapping[str, float], place: str) -> None:
+        """A prior on one tidal parameter alone holds only stars of equal radii."""
+        priors = self.analysis.priors
+        stated = [k for k in TIDAL_NAMES if k in priors and not isinstance(priors[k], Constraint)]
+        held = lambdas({name: parameters[name] for name in (*stated, "mass_1", "mass_2")})
+        for name in TIDES:
+            if parameters[name] < 0:
+                raise ValueError(f"{place}: {name} is {parameters[name]:g}. It cannot be negative.")
+            if not math.isclose(parameters[name], held[name], rel_tol=0.01, abs_tol=0.01):
+                raise ValueError(
+                    f"{place}: {name} is {parameters[name]:g}, but {self.analysis.prior_file} has "
+                    f"only {stated[0]}, which makes it {held[name]:g}. Give both a prior."
+                )
+
     def _check_physics(self, values: Mapping[str, float], place: str) -> None:
-        if names := [name for name in _OTHER_PHYSICS if values.get(name, 0) != 0]:
-            raise ValueError(f"{place}: {names[0]} is not 0, and IMRPhenomPv2 has no such effect.")
+        lacking = ("eccentricity",) if self.model.has_tides else _OTHER_PHYSICS
+        if names := [name for name in lacking if values.get(name, 0) != 0]:
+            raise ValueError(
+                f"{place}: {names[0]} is not 0, and {self.model.approximant} has no such effect "
+                "here. Remove the column"
+                + ", or name a tidal waveform" * (names[0] in TIDAL_NAMES)
+                + "."
+            )
         ours = self.analysis.settings.reference_frequency
         if values.get("reference_frequency", ours) != ours:
             raise ValueError(
@@ -179,7 +218,7 @@ class _Source:
             )
 
 
-def _to_lal(values: Mapping[str, float]) -> dict[str, Any]:
+def _to_lal(values: Mapping[str, float]) -> dict[str, Values]:
     try:
         with np.errstate(all="ignore"):
             converted = conversion.convert_to_lal_binary_black_hole_parameters(dict(values))[0]
@@ -187,7 +226,7 @@ def _to_lal(values: Mapping[str, float]) -> dict[str, Any]:
         return dict(values)
     # bilby takes missing azimuths as 0, which is harmless only if both spins are aligned.
     spins = [(converted.get(f"a_{body}", 1), converted.get(f"tilt_{body}", 1)) for body in "12"]
-    if any(abs(spin * np.sin(tilt)) > _ALIGNED for spin, tilt in spins):
+    if any(abs(spin * np.sin(tilt)) > ALIGNED for spin, tilt in spins):
         for name in {"phi_12", "phi_jl"} - values.keys():
             converted.pop(name, None)
     return converted
@@ -198,15 +237,16 @@ def _derive(signal: Mapping[str, float], reference_frequency: float) -> dict[str
     with np.errstate(all="ignore"):
         derived = conversion.generate_mass_parameters(derived)
         derived = conversion.generate_source_frame_parameters(derived)
+        if "lambda_1" in derived:
+            derived = conversion.generate_tidal_parameters(derived)
     for body in "12":
         spin, tilt = signal[f"a_{body}"], signal[f"tilt_{body}"]
         derived[f"cos_tilt_{body}"] = math.cos(tilt)
         derived[f"chi_{body}"] = spin * math.cos(tilt)
         derived[f"chi_{body}_in_plane"] = abs(spin * math.sin(tilt))
     q = derived["mass_ratio"]
-    derived["chi_eff"] = (derived["chi_1"] + q * derived["chi_2"]) / (1 + q)
-    second = q * (4 * q + 3) / (4 + 3 * q) * derived["chi_2_in_plane"]
-    derived["chi_p"] = max(derived["chi_1_in_plane"], second)
+    derived["chi_eff"] = effective_spin(q, derived["chi_1"], derived["chi_2"])
+    derived["chi_p"] = precessing_spin(q, derived["chi_1_in_plane"], derived["chi_2_in_plane"])
     derived["cos_theta_jn"] = math.cos(signal["theta_jn"])
     turn = math.copysign(1, derived["cos_theta_jn"]) * signal["psi"]
     derived["delta_phase"] = (signal["phase"] + turn) % TURN

@@ -3,8 +3,8 @@
 Models disagree on where phase and time are zero, so the same sample is another signal in each.
 Integrated over both, their likelihoods can be compared.
 
-A waveform is a short Fourier series in the phase, h = Σ h_m exp(i m φ): one term for IMRPhenomPv2,
-four for IMRPhenomXPHM. The orders m are found by trial, and as many waveform calls then give every
+A waveform is a short Fourier series in the phase, h = Σ h_m exp(i m φ): one term for a quadrupole,
+more with higher modes. The orders m are found by trial, and as many waveform calls then give every
 h_m. A chirp z-transform gives (d|h_m) at all times in the prior, and the integral is a sum over a
 grid with steps of about one standard deviation. The grid is offset at random, so a cell drawn from
 it is a draw from the conditional posterior.
@@ -13,10 +13,11 @@ it is a draw from the conditional posterior.
 import copy
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from bilby.core.prior import Prior, Uniform
+from bilby.gw.likelihood import GravitationalWaveTransient
 from numpy.typing import NDArray
 from scipy.signal import CZT
 from scipy.special import logsumexp
@@ -45,7 +46,10 @@ class PhaseTimeIntegral:
     """For one of bilby's unmarginalised likelihoods. ``trials`` are typical samples."""
 
     def __init__(
-        self, likelihood: Any, priors: Mapping[str, Any], trials: Sequence[Mapping[str, float]]
+        self,
+        likelihood: GravitationalWaveTransient,
+        priors: Mapping[str, Prior],
+        trials: Sequence[Mapping[str, float]],
     ) -> None:
         self.likelihood, self.time_name = likelihood, f"{likelihood.time_reference}_time"
         self.time_prior, self.phase_prior = priors.get(self.time_name), priors.get("phase")
@@ -83,7 +87,9 @@ class PhaseTimeIntegral:
             signals.append(signal[self.band])
         return self.whitening * signals
 
-    def _harmonics(self, sample: Mapping[str, float], orders: Any) -> NDArray[np.complex128]:
+    def _harmonics(
+        self, sample: Mapping[str, float], orders: NDArray[np.int64]
+    ) -> NDArray[np.complex128]:
         """(order, detector × frequency): h_m for consecutive orders m."""
         phases = np.arange(len(orders)) * _TURN / len(orders)
         signals = [self._signal(sample, phase).ravel() for phase in phases]
@@ -106,7 +112,7 @@ class PhaseTimeIntegral:
         bandwidth = math.sqrt(np.cov(self.frequencies, aweights=power, ddof=0))
         self.step = 1 / (_TURN * snr * bandwidth)
         self.phase_count = math.ceil(_TURN * 2 * snr)
-        prior: Any = self.time_prior
+        prior: Prior = self.time_prior
         start, end = (float(prior.rescale(share)) for share in (1e-9, 1 - 1e-9))
         self.step = min(self.step, (end - start) / 16)
         self.start, self.offsets = (
@@ -142,7 +148,7 @@ class PhaseTimeIntegral:
         turns = np.exp(1j * np.outer(phases, self.orders))  # (phase, order)
         h_inner_h = ((turns @ (harmonics @ harmonics.conj().T)) * turns.conj()).sum(axis=1).real
 
-        prior: Any = self.time_prior
+        prior: Prior = self.time_prior
         with np.errstate(divide="ignore"):
             log_time = np.log(prior.prob(sample[self.time_name] + shifts) * self.step)
             density = 1 / _TURN if self.phase_prior is None else self.phase_prior.prob(phases)

@@ -6,7 +6,7 @@ test, and Fisher's method combines them, as in bilby. That takes the parameters 
 so correlated ones make extreme combined values somewhat too common.
 """
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -22,17 +22,20 @@ _BANDS = (0.68, 0.95, 0.997)
 _STYLES = ("-", "--", ":")
 
 
-def p_values(levels: Levels) -> dict[str, float]:
-    """For each parameter's credible levels, and under ``"combined"`` for all."""
+def p_values(levels: Levels, derived: Collection[str] = ()) -> dict[str, float]:
+    """For each parameter's credible levels, and under ``"combined"`` for all but the derived.
+
+    Those would count the evidence of the parameters that they follow from twice.
+    """
     found = {name: float(stats.kstest(levels[name], "uniform").pvalue) for name in levels}
-    floored = np.maximum(list(found.values()), np.finfo(float).tiny)
+    floored = np.maximum([found[k] for k in found if k not in derived], np.finfo(float).tiny)
     return found | {"combined": float(stats.combine_pvalues(floored).pvalue)}
 
 
-def pp_figure(levels: Levels, caveat: str = "") -> Figure:
+def pp_figure(levels: Levels, caveat: str = "", derived: Collection[str] = ()) -> Figure:
     """Each parameter's curve, over the bands that hold 68, 95 and 99.7% of right curves."""
     figure = new_figure(8.0, 5.4)
-    axes, found = figure.subplots(), p_values(levels)
+    axes, found = figure.subplots(), p_values(levels, derived)
     count, shares = len(next(iter(levels.values()))), np.linspace(0, 1, 501)
     for band in _BANDS:
         low, high = (stats.binom.ppf((1 + s * band) / 2, count, shares) / count for s in (-1, 1))

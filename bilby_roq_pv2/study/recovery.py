@@ -1,17 +1,22 @@
 """One injection from start to end: simulate, sample, and check against the full likelihood."""
 
 import contextlib
+import io
 import logging
 import tempfile
 import threading
 import time
 from collections.abc import Iterator
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import h5py
 import numpy as np
+from bilby.core.result import Result
+from bilby.core.utils import recursively_save_dict_contents_to_group
+from numpy.typing import ArrayLike
 
 from bilby_roq_pv2._version import __version__
+from bilby_roq_pv2.likelihood import PrecessingROQLikelihood
 from bilby_roq_pv2.log import logger
 from bilby_roq_pv2.parallel import one_blas_thread
 from bilby_roq_pv2.study.analysis import (
@@ -32,7 +37,7 @@ _ONE_AT_A_TIME = threading.Lock()
 class Recovery(NamedTuple):
     """``row`` depends only on the configuration. ``result`` is the content of bilby's file."""
 
-    row: dict[str, Any]
+    row: dict[str, float]
     result: bytes
     warnings: list[str]
     cpu_seconds: float
@@ -62,7 +67,7 @@ def recover(analysis: Analysis, injection: Injection) -> Recovery:
         )
         result.injection_parameters = in_sampled_frame(injection.parameters, likelihood)
         row = _summary(result, likelihood, settings.check_samples)
-        for name in analysis.free_names():
+        for name in analysis.reported_names():
             row |= _parameter_columns(name, result.posterior[name], injection.parameters[name])
         content = result_bytes(result)
         return Recovery(row, content, list(dict.fromkeys(warnings)), time.process_time() - start)
@@ -72,18 +77,22 @@ def result_label(number: int) -> str:
     return f"injection_{number:04d}"
 
 
-def result_bytes(result: Any) -> bytes:
-    """The result as an HDF5 file. Where bilby fails to write one, it only logs that."""
+def result_bytes(result: Result) -> bytes:
+    """The HDF5 file that ``save_to_file`` writes, made in memory: on disk it would need a lock."""
     result.outdir = "."
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "result.hdf5")
-        result.save_to_file(str(path), extension="hdf5", outdir=folder)
-        if path.with_suffix(".pkl").exists():
-            raise OSError(f"bilby could not write the result {result.label} as HDF5.")
-        return path.read_bytes()
+    content, kind = result._get_save_data_dictionary(), type(result)
+    if options := content.get("sampler_kwargs"):
+        content["sampler_kwargs"] = {k: str(v) if callable(v) else v for k, v in options.items()}
+    content |= {"__module__": kind.__module__, "__name__": kind.__name__}
+    buffer = io.BytesIO()
+    with h5py.File(buffer, "w") as file:
+        recursively_save_dict_contents_to_group(file, "/", content)
+    return buffer.getvalue()
 
 
-def _summary(result: Any, likelihood: Any, check_samples: int) -> dict[str, Any]:
+def _summary(
+    result: Result, likelihood: PrecessingROQLikelihood, check_samples: int
+) -> dict[str, float]:
     check = reweight(result, likelihood, samples=check_samples)
     routes = result.meta_data["dynesty_roq"]["routes"]
     snrs = [ifo.meta_data["optimal_SNR"] for ifo in likelihood.interferometers]
@@ -99,8 +108,8 @@ def _summary(result: Any, likelihood: Any, check_samples: int) -> dict[str, Any]
     }
 
 
-def _parameter_columns(name: str, samples: Any, truth: float) -> dict[str, float]:
-    lower, median, upper = np.quantile(samples, [0.05, 0.5, 0.95]).tolist()
+def _parameter_columns(name: str, samples: ArrayLike, truth: float) -> dict[str, float]:
+    lower, median, upper = np.quantile(np.asarray(samples), [0.05, 0.5, 0.95]).tolist()
     return {
         f"{name}_median": median,
         f"{name}_lower": lower,
@@ -109,7 +118,7 @@ def _parameter_columns(name: str, samples: Any, truth: float) -> dict[str, float
     }
 
 
-def credible_level(samples: Any, truth: float) -> float:
+def credible_level(samples: ArrayLike, truth: float) -> float:
     """The share of the posterior below the true value."""
     return float(np.mean(np.asarray(samples) < truth))
 

@@ -1,39 +1,46 @@
 """Importance reweighting of an ROQ posterior, to the full likelihood or to another waveform.
 
 To the full likelihood, a sample's weight is the ratio of the two unmarginalised likelihoods. To
-another waveform, it is the ratio of the two integrals over phase and time (see `conventions`), and
-the sample gets a new phase and time in the other model's convention.
+another waveform, it is the ratio of the two integrals over phase and time (see
+`phase_time_integral`), and the sample gets a new phase and time in the other model's convention.
 """
 
 import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TypeVar
 
 import bilby
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
+from bilby.core.result import Result
+from bilby.gw.likelihood import GravitationalWaveTransient
+from numpy.typing import ArrayLike, NDArray
 from scipy.special import logsumexp, softmax
 
+from bilby_roq_pv2.evaluation.layout import TIDAL_NAMES
 from bilby_roq_pv2.likelihood import PrecessingROQLikelihood
 from bilby_roq_pv2.log import logger
 from bilby_roq_pv2.parallel import executor
 from bilby_roq_pv2.priors.conversion import convert_rows
 from bilby_roq_pv2.priors.domain import draw_priors
-from bilby_roq_pv2.study.phase_time_integral import PhaseTimeIntegral
+from bilby_roq_pv2.study.phase_time_integral import Integral, PhaseTimeIntegral
 from bilby_roq_pv2.study.settings import require_count
-from bilby_roq_pv2.waveform.model import POINT_MASS_PARAMETERS
+from bilby_roq_pv2.study.target import Point, Target
+from bilby_roq_pv2.study.tides import lambdas
+from bilby_roq_pv2.waveform.model import POINT_MASS_PARAMETERS, TIDES
 
 __all__ = ["Reweighted", "reweight"]
 
 #: Below this many effective samples, a 90% interval has fewer than five in each tail.
 FEWEST_EFFECTIVE_SAMPLES = 100
 _TRIALS = 4
+_PRIOR_DRAWS = 64
 _CHUNKS = 32
 _PLACE = ("psi", "ra", "dec", "zenith", "azimuth")
 _STALE = r".*(_snr|_log_likelihood)$|log_prior$|delta_phase$|time_jitter$"
+_Item = TypeVar("_Item")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -85,7 +92,7 @@ class Reweighted:
 
 
 def reweight(
-    result: Any,
+    result: Result | pd.DataFrame,
     likelihood: PrecessingROQLikelihood,
     waveform: str | None = None,
     *,
@@ -95,9 +102,11 @@ def reweight(
 ) -> Reweighted:
     """Reweight a ``Result`` (or its posterior) that was sampled with ``likelihood``.
 
-    The target is bilby's full likelihood with LAL, for IMRPhenomPv2 or for the approximant named
-    by ``waveform``. ``samples`` limits how many are used, evenly spaced. With ``workers`` other
-    than 1 (None: one a core), a script needs ``if __name__ == "__main__":``.
+    The target is bilby's full likelihood with LAL, for the likelihood's own waveform or for
+    ``waveform``: an approximant and any flags as JSON. It gets the samples' tides, and samples with
+    tides or precession that it lacks are refused. ``samples`` limits how many are used, evenly
+    spaced. With ``workers`` other than 1 (None: one a core), a script needs
+    ``if __name__ == "__main__":``.
     """
     if not isinstance(likelihood, PrecessingROQLikelihood):
         raise TypeError("Pass the PrecessingROQLikelihood with which the result was sampled.")
@@ -105,33 +114,49 @@ def reweight(
     _require_same_analysis(posterior, likelihood)
     marginalised = likelihood.marginalized_parameters
     if any(name not in posterior or posterior[name].nunique() == 1 for name in marginalised):
-        drawn = likelihood.draw_marginalized_batch(posterior, np.random.default_rng(seed))
+        drawn = likelihood.draw_marginalized_batch(
+            _as_sampled(posterior, likelihood), np.random.default_rng(seed)
+        )
         posterior = posterior.assign(**drawn)
     points = _points(posterior, likelihood)
+    own = Target.sampled_by(likelihood)
     if waveform is None:
-        evaluate = functools.partial(_log_likelihoods, _full(likelihood, None))
-        d_inner_h, h_inner_h = likelihood.inner_products_batch(posterior)
+        own.check(points)
+        evaluate = functools.partial(_log_likelihoods, own.likelihood(likelihood))
+        d_inner_h, h_inner_h = likelihood.inner_products_batch(_as_sampled(posterior, likelihood))
         ours = (d_inner_h.real - np.real(h_inner_h) / 2).sum(axis=1)
         return Reweighted(posterior, _in_chunks(evaluate, points, workers) - ours, seed)
-    trials = points[::-1][:: -(-len(points) // _TRIALS)]
-    old, new = (
-        PhaseTimeIntegral(_full(likelihood, name, trials[0]), likelihood.priors, trials)
-        for name in (None, waveform)
-    )
+    target, trials = Target.named(waveform), points[::-1][:: -(-len(points) // _TRIALS)]
+    new = _integral(target, likelihood, points, trials)
+    old = PhaseTimeIntegral(own.likelihood(likelihood), likelihood.priors, trials)
     _warn_if_cut_off(old, new, trials, waveform)
     convert = functools.partial(_convert, old, new, seed)
     log_weights, *moved = _in_chunks(convert, list(enumerate(points)), workers).T
-    return Reweighted(_moved(posterior, new.time_name, waveform, *moved), log_weights, seed)
+    return Reweighted(_moved(posterior, new.time_name, target, *moved), log_weights, seed)
 
 
 def require_waveform(likelihood: PrecessingROQLikelihood, waveform: str) -> None:
     """Raise now what `reweight` would raise only after a run."""
-    trials = _points(pd.DataFrame(draw_priors(likelihood.priors, 1, 0)), likelihood)
-    PhaseTimeIntegral(_full(likelihood, waveform, trials[0]), likelihood.priors, trials)
+    points = _points(pd.DataFrame(draw_priors(likelihood.priors, _PRIOR_DRAWS, 0)), likelihood)
+    points = [point for point in points if min(point[name] for name in TIDES) >= 0] or points
+    _integral(Target.named(waveform), likelihood, points, points[:1])
+
+
+def _integral(
+    target: Target,
+    likelihood: PrecessingROQLikelihood,
+    points: Sequence[Point],
+    trials: Sequence[Point],
+) -> PhaseTimeIntegral:
+    target.check(points)
+    target.warn_of_missing_tides(points)
+    full = target.likelihood(likelihood)
+    target.require_waveform(full, trials[0])
+    return PhaseTimeIntegral(full, likelihood.priors, trials)
 
 
 def _warn_if_cut_off(
-    old: PhaseTimeIntegral, new: PhaseTimeIntegral, trials: Sequence[Any], waveform: str
+    old: PhaseTimeIntegral, new: PhaseTimeIntegral, trials: Sequence[Point], waveform: str
 ) -> None:
     """The weights would then favour whichever samples move the merger back into the prior."""
     kept = [new.log_share_in_time_prior(one) - old.log_share_in_time_prior(one) for one in trials]
@@ -143,7 +168,7 @@ def _warn_if_cut_off(
         )
 
 
-def _chosen(result: Any, count: int | None) -> pd.DataFrame:
+def _chosen(result: Result | pd.DataFrame, count: int | None) -> pd.DataFrame:
     posterior = pd.DataFrame(getattr(result, "posterior", result))
     if len(posterior) < 2:
         raise ValueError("There are no posterior samples to reweight.")
@@ -158,7 +183,7 @@ def _require_same_analysis(posterior: pd.DataFrame, likelihood: PrecessingROQLik
     """The weights would look perfect for samples of any other data too."""
     if "log_likelihood" not in posterior:
         return
-    ours = likelihood.log_likelihood_ratio_batch(posterior, threads=1)
+    ours = likelihood.log_likelihood_ratio_batch(_as_sampled(posterior, likelihood), threads=1)
     scatter = np.std(ours - posterior["log_likelihood"].to_numpy())
     if not scatter < 0.3:
         raise ValueError(
@@ -168,35 +193,35 @@ def _require_same_analysis(posterior: pd.DataFrame, likelihood: PrecessingROQLik
         )
 
 
+def _as_sampled(posterior: pd.DataFrame, likelihood: PrecessingROQLikelihood) -> pd.DataFrame:
+    """Without the derived columns that bilby's conversion would prefer to the sampled ones.
+
+    From those, a spin of 0 gets a tilt of NaN, and a Λ of 0 can be rounded to a negative one.
+    """
+    derived = [f"chi_{body}_in_plane" for body in "12" if f"tilt_{body}" in posterior]
+    if {*TIDES} <= set(posterior):
+        derived += [name for name in TIDAL_NAMES if name not in TIDES]
+    sampled = likelihood.priors or {}
+    return posterior.drop(columns=[k for k in derived if k in posterior and k not in sampled])
+
+
 def _points(posterior: pd.DataFrame, likelihood: PrecessingROQLikelihood) -> list[dict[str, float]]:
     """LAL's own parameters and the rest of what the likelihood reads, with nothing derived."""
-    numeric = posterior.select_dtypes("number")
+    numeric = _as_sampled(posterior, likelihood).select_dtypes("number")
     conversion = likelihood.waveform_generator.parameter_conversion
-    columns = convert_rows(dict(numeric), conversion, POINT_MASS_PARAMETERS)
+    columns = convert_rows(dict(numeric), conversion, (*POINT_MASS_PARAMETERS, *TIDAL_NAMES))
+    tides = lambdas(columns)
+    if given := [name for name in TIDAL_NAMES if name in columns and len(tides) < len(TIDES)]:
+        raise ValueError(f"The samples have {given[0]} alone. Give lambda_1 and lambda_2.")
+    columns = {name: columns[name] for name in columns if name not in TIDAL_NAMES}
+    columns |= {name: tides.get(name, np.zeros(len(numeric))) for name in TIDES}
     others = (*_PLACE, "geocent_time", f"{likelihood.time_reference}_time")
     columns |= {k: numeric[k].to_numpy() for k in numeric if k in others or "recalib_" in k}
     return pd.DataFrame(columns).to_dict("records")
 
 
-def _full(likelihood: PrecessingROQLikelihood, waveform: str | None, trial: Any = None) -> Any:
-    full = likelihood.full_likelihood(marginalized=False)
-    generator = full.waveform_generator
-    generator.parameter_conversion = bilby.gw.conversion.convert_to_lal_binary_black_hole_parameters
-    if waveform is not None:
-        generator.waveform_arguments["waveform_approximant"] = waveform
-        generator.waveform_arguments["catch_waveform_errors"] = False
-        try:
-            generator.frequency_domain_strain(dict(trial))
-        except (RuntimeError, ValueError) as error:
-            raise ValueError(
-                f"LAL cannot make the waveform {waveform!r} for these samples ({error}). Name an "
-                "approximant that allows their spins, such as IMRPhenomXPHM."
-            ) from None
-    return full
-
-
 def _in_chunks(
-    function: Callable[[Sequence[Any]], Any], items: Sequence[Any], workers: int | None
+    function: Callable[[Sequence[_Item]], ArrayLike], items: Sequence[_Item], workers: int | None
 ) -> NDArray[np.float64]:
     if workers == 1:
         return np.array(function(items))
@@ -206,12 +231,12 @@ def _in_chunks(
         return np.concatenate(list(chunks))
 
 
-def _log_likelihoods(full: Any, points: Sequence[Any]) -> list[float]:
+def _log_likelihoods(full: GravitationalWaveTransient, points: Sequence[Point]) -> list[float]:
     return [full.log_likelihood_ratio(dict(point)) for point in points]
 
 
 def _convert(
-    old: PhaseTimeIntegral, new: PhaseTimeIntegral, seed: int, points: Sequence[Any]
+    old: PhaseTimeIntegral, new: PhaseTimeIntegral, seed: int, points: Sequence[tuple[int, Point]]
 ) -> list[tuple[float, ...]]:
     """Each sample's log weight, new phase, shift in time and new lnL."""
     rows: list[tuple[float, ...]] = []
@@ -224,10 +249,10 @@ def _convert(
     return rows
 
 
-def _check_series(integral: PhaseTimeIntegral, point: Any, found: Any) -> None:
+def _check_series(integral: PhaseTimeIntegral, point: Point, found: Integral) -> None:
     """The series was fitted to a few samples: bilby's own likelihood judges it on others."""
     time = point[integral.time_name] + found.time_shift
-    moved = point | {"phase": found.phase, integral.time_name: time}
+    moved = {**point, "phase": found.phase, integral.time_name: time}
     direct = integral.likelihood.log_likelihood_ratio(moved)
     if not abs(direct - found.log_likelihood) < 0.1 + 1e-4 * abs(direct):
         raise ValueError(
@@ -236,11 +261,17 @@ def _check_series(integral: PhaseTimeIntegral, point: Any, found: Any) -> None:
         )
 
 
-def _moved(posterior: pd.DataFrame, time_name: str, waveform: str, *new: Any) -> pd.DataFrame:
+def _moved(
+    posterior: pd.DataFrame, time_name: str, target: Target, *new: NDArray[np.float64]
+) -> pd.DataFrame:
     """The samples with their new phase and time, and no column that depends on the old ones."""
     phase, shift, log_likelihood = new
     moved = posterior.loc[:, ~posterior.columns.str.match(_STALE)]
-    moved = moved.assign(phase=phase, log_likelihood=log_likelihood, waveform_approximant=waveform)
+    moved = moved.assign(
+        phase=phase,
+        log_likelihood=log_likelihood,
+        waveform_approximant=target.arguments["waveform_approximant"],
+    )
     for name in {time_name, "geocent_time"} & set(moved):
         moved[name] = moved[name] + shift
     return bilby.gw.conversion.generate_spin_parameters(moved) if "spin_1x" in moved else moved

@@ -1,11 +1,10 @@
-"""The settings of a study: detectors, band, noise and sampler."""
+"""The settings of a study: waveform, detectors, band, noise and sampler."""
 
 import dataclasses
 import math
 import numbers
 import os
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 __all__ = ["Settings"]
 
@@ -20,6 +19,9 @@ class Settings:
 
     Parameters
     ----------
+    waveform:
+        Of the injections and of their recovery: an approximant and any flags as JSON, as in
+        ``IMRPhenomXPHM {"PhenomXPrecVersion": 320}``.
     detectors:
         bilby's names.
     psd_files, asd_files:
@@ -27,7 +29,7 @@ class Settings:
         of one of bilby's curves. Other detectors keep bilby's default.
     duration:
         Of the segment, in seconds. By default the first of 4, 8, 16, ... that holds every signal in
-        the prior.
+        the prior, in the waveform's highest mode.
     basis:
         A name or a path. By default it is chosen from the prior.
     seed:
@@ -36,6 +38,7 @@ class Settings:
         How many posterior samples of each injection are reweighted to the full likelihood.
     """
 
+    waveform: str = "IMRPhenomPv2"
     detectors: Sequence[str] = ("H1", "L1", "V1")
     psd_files: Mapping[str, PathLike] = dataclasses.field(default_factory=dict)
     asd_files: Mapping[str, PathLike] = dataclasses.field(default_factory=dict)
@@ -51,6 +54,8 @@ class Settings:
     check_samples: int = 200
 
     def __post_init__(self) -> None:
+        if not isinstance(self.waveform, str):
+            raise ValueError(f"waveform is {self.waveform!r}: give the name of an approximant.")
         for name, smallest in _SMALLEST.items():
             require_count(name, getattr(self, name), smallest)
         for name in _POSITIVE:
@@ -72,7 +77,7 @@ class Settings:
                 raise ValueError(f"{name} has both a PSD file and an ASD file. Give one.")
 
 
-def require_count(name: str, value: Any, smallest: int) -> None:
+def require_count(name: str, value: object, smallest: int) -> None:
     """Raise ``ValueError`` unless ``value`` is a whole number, at least ``smallest``."""
     if not isinstance(value, numbers.Integral) or int(value) < smallest:
         raise ValueError(f"{name} is {value!r}: give a whole number, at least {smallest}.")

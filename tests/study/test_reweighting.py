@@ -5,13 +5,15 @@ import pandas as pd
 import pytest
 from bilby.core.prior import Uniform
 from scipy.special import logsumexp
-from support import TRIGGER, full_likelihood, make_data, make_generator, make_priors
+from support import TRIGGER, full_likelihood, lal_case, make_data, make_generator, make_priors
 
 from bilby_roq_pv2 import PrecessingROQLikelihood
 from bilby_roq_pv2.study import Reweighted, reweight
 from bilby_roq_pv2.study.phase_time_integral import PhaseTimeIntegral
 
 XPHM = "IMRPhenomXPHM"
+TIDAL = "IMRPhenomD_NRTidalv2"
+EXACT = {"PhenomXHMThresholdMband": 0, "PhenomXPHMThresholdMband": 0}
 
 
 @pytest.fixture(scope="module")
@@ -24,9 +26,11 @@ def case():
     return likelihood, injection, posterior
 
 
-def other(likelihood, waveform):
+def other(likelihood, waveform, **flags):
     ifos = likelihood.interferometers
-    return full_likelihood(ifos, make_generator(ifos, waveform_approximant=waveform))
+    return full_likelihood(
+        ifos, make_generator(ifos, waveform_approximant=waveform, **EXACT | flags)
+    )
 
 
 def brute_force(full, sample):
@@ -111,3 +115,79 @@ def test_refusals(case):
         reweight(posterior, likelihood, "IMRPhenomNone")
     with pytest.raises(ValueError, match="Give phase a prior with a range"):
         PhaseTimeIntegral(other(likelihood, XPHM), make_priors(phase=1.0), [injection])
+
+
+def assert_fits(found, full):
+    """The new lnL of each sample is that of the likelihood that is meant."""
+    rows = found.samples.select_dtypes("number").to_dict("records")
+    wanted = [full.log_likelihood_ratio(row) for row in rows]
+    assert found.samples["log_likelihood"].to_numpy() == pytest.approx(wanted, abs=0.01)
+
+
+def test_flags_belong_to_one_waveform(case):
+    pv2, _, posterior = case
+    ifos, posterior = pv2.interferometers, posterior.drop(columns="log_likelihood")[:2]
+    modes = {"mode_array": [[2, 2], [2, -2]]}
+    generator = make_generator(ifos, waveform_approximant=XPHM, **modes)
+    likelihood = PrecessingROQLikelihood(ifos, generator, priors=pv2.priors)
+    assert reweight(posterior, likelihood).log_weights == pytest.approx(0, abs=0.01)
+    assert_fits(reweight(posterior, likelihood, XPHM), other(pv2, XPHM))
+    found = reweight(posterior, likelihood, XPHM + ' {"PhenomXPrecVersion": 102}')
+    assert_fits(found, other(pv2, XPHM, PhenomXPrecVersion=102))
+    assert set(found.samples["waveform_approximant"]) == {XPHM}
+    with pytest.raises(ValueError, match="PhenomXPrecVersoin"):
+        reweight(posterior, likelihood, XPHM + ' {"PhenomXPrecVersoin": 102}')
+
+
+def test_a_target_need_not_be_one_that_can_be_sampled(case):
+    """LAL makes this one only in the time domain."""
+    likelihood, _, posterior = case
+    found = reweight(posterior[:2], likelihood, "IMRPhenomTP")
+    assert np.abs(found.log_weights).max() < 10
+    assert found.samples["log_likelihood"].min() > 50
+
+
+@pytest.fixture(scope="module")
+def stars():
+    signal = {"chirp_mass": 1.4, "chi_1": 0.0, "chi_2": 0.02}
+    band = {"duration": 4.0, "sampling_frequency": 2048.0, "minimum_frequency": 100.0}
+    ifos, generator, priors, injection = lal_case(TIDAL, "128s", None, signal, names=["H1"], **band)
+    priors["chirp_mass"] = Uniform(1.39, 1.41)
+    posterior = pd.DataFrame([injection | {"lambda_2": size} for size in (500.0, 900.0)])
+    return PrecessingROQLikelihood(ifos, generator, priors=priors), posterior
+
+
+def tidal(likelihood, waveform):
+    ifos = likelihood.interferometers
+    model = likelihood.waveform_generator.frequency_domain_source_model
+    return full_likelihood(ifos, make_generator(ifos, model, waveform_approximant=waveform))
+
+
+def test_tides_reach_the_target(stars, messages):
+    likelihood, posterior = stars
+    assert reweight(posterior, likelihood).log_weights == pytest.approx(0, abs=0.01)
+    target = "IMRPhenomXAS_NRTidalv3"
+    assert_fits(reweight(posterior, likelihood, target), tidal(likelihood, target))
+    assert not any("tides" in line for line in messages)
+
+
+def test_tides_that_are_added_to_a_point_mass_posterior_are_used(stars, messages):
+    with_tides, posterior = stars
+    ifos, priors = with_tides.interferometers, with_tides.priors.copy()
+    del priors["lambda_1"], priors["lambda_2"]
+    generator = make_generator(ifos, waveform_approximant="IMRPhenomD")
+    likelihood = PrecessingROQLikelihood(ifos, generator, priors=priors)
+    bare = posterior.drop(columns=["lambda_1", "lambda_2"])
+    assert_fits(reweight(posterior, likelihood, TIDAL), tidal(with_tides, TIDAL))
+    tilde = reweight(bare.assign(lambda_tilde=400.0), likelihood, TIDAL)
+    assert not any("tides" in line for line in messages)
+    plain = reweight(bare, likelihood, TIDAL)
+    assert any("has tides, but the samples have none" in line for line in messages)
+    assert np.abs(tilde.log_weights - plain.log_weights).min() > 0.1
+
+
+def test_physics_that_the_target_lacks_is_refused(case, stars):
+    with pytest.raises(ValueError, match="lambda_1 that is not 0, but IMRPhenomXAS has no tides"):
+        reweight(stars[1], stars[0], "IMRPhenomXAS")
+    with pytest.raises(ValueError, match=r"tilt_1 .* IMRPhenomXHM takes only aligned spins"):
+        reweight(case[2], case[0], "IMRPhenomXHM")
