@@ -6,7 +6,8 @@ method is tabulated like any other unknown prior.
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from bilby.core import prior as bilby_prior
@@ -32,16 +33,20 @@ _CHECK_POINTS = 2000
 
 
 def compile_priors(
-    priors: PriorDict, sampled: Sequence[str], fixed: dict[str, float]
+    priors: PriorDict,
+    sampled: Sequence[str],
+    fixed: dict[str, float],
+    instead: Mapping[str, Prior] | None = None,
 ) -> CompiledPrior:
-    """Compile a ``PriorDict``, or raise `NotCompilable`."""
+    """Compile priors, with some ``instead`` of its own, or raise `NotCompilable`."""
     _refuse_dependence(priors)
+    own = {**priors, **(instead or {})}
     # A generator of its own: whether priors compile must not depend on the user's seed.
     units = np.random.default_rng(0).random((_CHECK_POINTS, len(sampled)))
-    expected = np.column_stack([_rescale(priors[name], u) for name, u in _pairs(sampled, units)])
+    expected = np.column_stack([_rescale(own[name], u) for name, u in _pairs(sampled, units)])
     draws = dict(_pairs(sampled, expected))
     compiled = CompiledPrior(
-        *_compile_dimensions(priors, sampled),
+        *_compile_dimensions(own, sampled),
         np.array(list(fixed.values()), dtype=float),
         *_compile_constraints(priors, [*sampled, *fixed], draws),
     )
@@ -55,10 +60,17 @@ def compile_priors(
     return compiled
 
 
-def allowed_share(prior: CompiledPrior, draws: int = 200_000) -> float:
+class Share(NamedTuple):
+    """A share that was found by Monte Carlo."""
+
+    value: float
+    relative_error: float
+
+
+def allowed_share(prior: CompiledPrior, draws: int = 200_000) -> Share:
     """The share of the unconstrained prior that the constraints leave, by Monte Carlo."""
     if len(prior.mass_slots) == 0:
-        return 1.0
+        return Share(1.0, 0.0)
     # Only the masses matter, so transform only those.
     count, slots = len(prior.dimensions), prior.mass_slots
     sampled = np.sort(slots[(slots >= 0) & (slots < count)])
@@ -70,7 +82,7 @@ def allowed_share(prior: CompiledPrior, draws: int = 200_000) -> float:
     while found < 10_000 and tried < 100 * draws:
         found += int(transform.rescale_rows(masses, rng.random((draws, len(sampled))))[1].sum())
         tried += draws
-    return found / tried
+    return Share(found / tried, math.sqrt((1 - found / tried) / max(found, 1)))
 
 
 def _pairs(names: Sequence[str], rows: Floats) -> list[tuple[str, Floats]]:
@@ -106,7 +118,7 @@ def _rescale(prior: Prior, units: Floats) -> Floats:
 
 
 def _compile_dimensions(
-    priors: PriorDict, sampled: Sequence[str]
+    priors: Mapping[str, Prior], sampled: Sequence[str]
 ) -> tuple[np.ndarray, Floats, Integers]:
     dimensions = np.zeros(len(sampled), transform.DIMENSION)
     cells, guides = [np.empty((0, 6))], [np.empty(0, dtype=np.int64)]

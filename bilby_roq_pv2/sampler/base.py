@@ -11,12 +11,13 @@ import pickle
 import signal
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from types import FrameType
 from typing import NoReturn
 
 import numpy as np
+from bilby.core.prior import Prior
 from bilby.core.result import Result
 from bilby.core.sampler.base_sampler import Sampler
 from bilby.core.utils import random
@@ -25,8 +26,9 @@ from pandas import DataFrame
 from bilby_roq_pv2.evaluation.compiled import ROUTES
 from bilby_roq_pv2.locks import sole_use
 from bilby_roq_pv2.log import logger
-from bilby_roq_pv2.priors.compiled import allowed_share, compile_priors, constraint_limits
+from bilby_roq_pv2.priors.compiled import Share, allowed_share, compile_priors, constraint_limits
 from bilby_roq_pv2.priors.tables import NotCompilable
+from bilby_roq_pv2.priors.transform import Floats
 from bilby_roq_pv2.sampler import checks, results
 from bilby_roq_pv2.sampler.options import Options
 from bilby_roq_pv2.sampler.pools import SIGNALS, Pool, PoolLost, pool_size
@@ -45,7 +47,8 @@ class Plugin(Sampler):
     _is_finished = False  # the last checkpoint is written
     _signal: int | None = None
     _process: int | None = None
-    _allowed_share: float | None = None  # of the priors, by the constraints; once compiled
+    _problem: Problem | None = None
+    _allowed_share: Share  # of the priors, by the constraints; once they are compiled
 
     def _take_own_options(self, kwargs: Options) -> None:
         """Before bilby sees the options: these do not belong in a result file."""
@@ -86,24 +89,56 @@ class Plugin(Sampler):
         pool = self._users_pool
         return (pool is not None and pool_size(pool)) or self.npool or 1
 
-    def _compile(self) -> Problem:
-        """The priors and the likelihood in compiled form, checked against bilby's Python path."""
+    def _offset(self) -> float:
+        """What bilby's lnL has beyond the log likelihood ratio."""
+        return 0.0 if self.use_ratio else float(self.likelihood.noise_log_likelihood())
+
+    def _marginalised_time(self) -> dict[str, Prior]:
+        """The time and its prior, if the likelihood marginalises it."""
+        if not getattr(self.likelihood, "time_marginalization", False):
+            return {}
+        name = f"{self.likelihood.time_reference}_time"
+        return {name: self.likelihood.priors[name]}
+
+    def _compile(self, names: Sequence[str], may_sample_time: bool = True) -> Problem:
+        """The priors and the likelihood in compiled form, checked against bilby's Python path.
+
+        Marginalising the time costs some fifty calls, so it is sampled instead, and is left out of
+        the result. Until then, ``search_parameter_keys`` are ``names`` and that time.
+        """
         checks.require_compiled_method(self.likelihood)
+        time = self._marginalised_time() if may_sample_time else {}
         try:
-            fixed = {name: float(value) for name, value in self.parameters.items()}
+            fixed = {k: float(value) for k, value in self.parameters.items() if k not in time}
         except (TypeError, ValueError) as error:
             raise NotCompilable("a fixed parameter is not a number") from error
-        prior = compile_priors(self.priors, self.search_parameter_keys, fixed)
-        share = allowed_share(prior)
-        if share == 0:
+        sampled = [*names, *time]
+        prior = compile_priors(self.priors, sampled, fixed, instead=time)
+        self._allowed_share = share = allowed_share(prior)
+        if share.value == 0:
             raise ValueError(f"No draw from the priors meets {constraint_limits(self.priors)}.")
-        offset = 0.0 if self.use_ratio else float(self.likelihood.noise_log_likelihood())
-        problem = Problem(self.likelihood, prior, (*self.search_parameter_keys, *fixed), offset)
-        probe = Walker(problem).first_points(_PROBE_POINTS, share, np.random.default_rng(0))
+        problem = Problem(self.likelihood, prior, (*sampled, *fixed), self._offset(), bool(time))
+        probe = Walker(problem).first_points(_PROBE_POINTS, share.value, np.random.default_rng(0))
+        self._search_parameter_keys, self._problem = sampled, problem
         if difference := checks.points_differ(self, *probe):
+            self._search_parameter_keys, self._problem = self.result.search_parameter_keys, None
             raise NotCompilable(f"between Python and the compiled code, {difference}")
-        self._allowed_share = share
         return problem
+
+    def prior_transform(self, theta: Floats) -> Sequence[float]:
+        """The parameters at a point of the unit cube."""
+        if self._problem is None or not self._problem.samples_time:
+            return super().prior_transform(theta)
+        priors = {**self.priors, **self._marginalised_time()}
+        return [
+            priors[k].rescale(u) for k, u in zip(self.search_parameter_keys, theta, strict=True)
+        ]
+
+    def log_likelihood(self, theta: Floats) -> float:
+        """At some values of the sampled parameters."""
+        if self._problem is None or not self._problem.samples_time:
+            return super().log_likelihood(theta)
+        return self._problem.log_likelihood(theta)
 
     @contextlib.contextmanager
     def _running(self) -> Iterator[None]:
@@ -169,10 +204,17 @@ class Plugin(Sampler):
         """Given a result with samples: their priors, the report, and the self-check."""
         result = self.result
         posterior = DataFrame(result.samples, columns=self.search_parameter_keys)
-        if self._allowed_share is not None:
+        self._search_parameter_keys = names = result.search_parameter_keys
+        result.samples = posterior[names].to_numpy()
+        posterior = posterior[names].assign(**self.parameters)
+        problem, self._problem = self._problem, None
+        if problem is not None:
             # bilby would spend seconds on finding the share that the constraints leave.
-            logs = [self.priors[name].ln_prob(posterior[name].to_numpy()) for name in posterior]
-            result.log_prior_evaluations = np.sum(logs, axis=0) - np.log(self._allowed_share)
+            logs = [self.priors[name].ln_prob(posterior[name].to_numpy()) for name in names]
+            result.log_prior_evaluations = np.sum(logs, axis=0) - np.log(self._allowed_share.value)
+        if problem is not None and problem.samples_time:
+            ratios = self.likelihood.log_likelihood_ratio_batch(posterior, threads=self.npool)
+            result.log_likelihood_evaluations = ratios + self._offset()
         report["routes"] = {route: report.pop(route) for route in ROUTES}
         if report["invalid_calls"]:
             logger.warning(
@@ -180,9 +222,7 @@ class Plugin(Sampler):
                 "the prior. They were rejected, as in bilby, which cuts them out of the prior."
             )
         result.meta_data[self.sampler_name] = report
-        posterior = posterior.assign(
-            **self.parameters, log_likelihood=result.log_likelihood_evaluations
-        )
+        posterior["log_likelihood"] = result.log_likelihood_evaluations
         with results.bilby_seeded(self._new_seed()):
             report["self_check"] = results.self_check(self.likelihood, posterior, self.self_check)
         results.speed_up_post_processing(result, self._new_seed())

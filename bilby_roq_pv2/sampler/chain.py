@@ -22,23 +22,14 @@ from bilby_roq_pv2.priors.transform import (
     new_point,
     rescale,
 )
-from bilby_roq_pv2.sampler.problem import Target, log_likelihood_at
-from bilby_roq_pv2.sampler.streams import Seeds, Stream, take_ticket, uniform
+from bilby_roq_pv2.sampler.problem import Problem, Target, log_likelihood_at
+from bilby_roq_pv2.sampler.streams import Seeds, Stream, new_seeds, take_ticket, uniform
+from bilby_roq_pv2.sampler.workers import INVALID, STEPS
 
 #: In `Jobs.starts`: no chain, but independent draws from the whole prior until one is accepted.
 FROM_PRIOR = -1
-#: The columns of `Ends.tallies`. Calls are proposals inside the cube, as bilby counts them.
-CALLS, ACCEPTED, INVALID = range(3)
-
-
-class Jobs(NamedTuple):
-    """Chains that share their live points, threshold and length."""
-
-    live: Floats  # (live points, dimensions), in the unit cube
-    starts: Integers  # for each chain: the live point that it leaves from, or `FROM_PRIOR`
-    seeds: Seeds
-    threshold: float
-    steps: int
+#: The further columns of `Ends.tallies`. Calls are proposals inside the cube, as bilby counts them.
+CALLS, ACCEPTED, LONGEST_STAY = range(2, 5)
 
 
 class Ends(NamedTuple):
@@ -49,6 +40,42 @@ class Ends(NamedTuple):
     log_likelihoods: Floats
     tallies: Integers
     invalid_values: Floats  # if there was any: a point whose lnL was NaN or +inf
+    traces: Floats  # (chains, `Jobs.traced`, dimensions): where each was, at even steps
+
+
+class Jobs(NamedTuple):
+    """Chains that share their live points, threshold and length."""
+
+    live: Floats  # (live points, dimensions), in the unit cube
+    starts: Integers  # for each chain: the live point that it leaves from, or `FROM_PRIOR`
+    seeds: Seeds
+    threshold: float
+    steps: int
+    most_calls: int  # a chain that has made so many ends early
+    traced: int = 0
+
+    @classmethod
+    def of(
+        cls, live: Floats, starts: Integers, threshold: float, steps: int, rng: np.random.Generator
+    ) -> "Jobs":
+        """With a copy of the live points, which may change before the chains have run."""
+        live, seeds = np.array(live, dtype=float, order="C"), new_seeds(rng, len(starts))
+        return cls(live, starts, seeds, float(threshold), int(steps), int(steps) + 1)
+
+    def part(self, rows: Integers) -> "Jobs":
+        return self._replace(
+            live=self.live.copy(), starts=self.starts[rows], seeds=self.seeds[rows]
+        )
+
+    def new_ends(self) -> Ends:
+        count, dimensions = len(self.starts), self.live.shape[1]
+        units, values, invalid = np.zeros((3, count, dimensions))
+        tallies = np.empty((count, LONGEST_STAY + 1), dtype=np.int64)
+        traces = np.empty((count, self.traced, dimensions))
+        return Ends(units, values, np.empty(count), tallies, invalid, traces)
+
+    def run(self, problem: Problem, ends: Ends, tickets: Integers, most: int) -> None:
+        _run_chains(problem.prior, problem.target()[0], self, ends, tickets, most)
 
 
 @inline
@@ -107,14 +134,21 @@ def _run_chain(prior: CompiledPrior, target: Target, jobs: Jobs, job: int, ends:
         current[index] = 0.5 if start == FROM_PRIOR else jobs.live[start, index]
         kept[index] = np.nan
     calls, accepted, invalid, log_likelihood = 0, 0, 0, -np.inf
+    steps, moved_at, longest_stay = jobs.steps, 0, 0
+    spacing = jobs.steps // max(jobs.traced, 1)
 
     # Like bilby's, a chain that never moved ends with one draw from the whole prior.
     for step in range(jobs.steps + 1):
-        is_step = start != FROM_PRIOR and step < jobs.steps
+        if calls >= jobs.most_calls:
+            steps = min(steps, step)
+        is_step = start != FROM_PRIOR and step < steps
+        if jobs.traced and is_step and step % spacing == 0:
+            for index in range(dimensions):
+                ends.traces[job, step // spacing, index] = current[index]
         if is_step:
             if not _propose(prior, jobs.live, stream, current, proposal):
                 continue
-        elif log_likelihood > jobs.threshold:
+        elif log_likelihood > jobs.threshold or step > steps:
             break
         else:
             for index in range(dimensions):
@@ -130,6 +164,7 @@ def _run_chain(prior: CompiledPrior, target: Target, jobs: Jobs, job: int, ends:
                 ends.invalid_values[job, index] = point[index]
         elif proposed > jobs.threshold:
             accepted += is_step
+            longest_stay, moved_at = max(longest_stay, step - moved_at), step
             log_likelihood = proposed
             for index in range(dimensions):
                 current[index], kept[index] = proposal[index], point[index]
@@ -138,18 +173,16 @@ def _run_chain(prior: CompiledPrior, target: Target, jobs: Jobs, job: int, ends:
         ends.units[job, index], ends.values[job, index] = current[index], kept[index]
     ends.log_likelihoods[job] = log_likelihood
     ends.tallies[job, CALLS], ends.tallies[job, ACCEPTED] = calls, accepted
-    ends.tallies[job, INVALID] = invalid
+    ends.tallies[job, STEPS], ends.tallies[job, INVALID] = steps * (start != FROM_PRIOR), invalid
+    ends.tallies[job, LONGEST_STAY] = max(longest_stay, steps - moved_at)
 
 
 @kernel
-def run_chains(
-    prior: CompiledPrior, target: Target, jobs: Jobs, ends: Ends, tickets: Integers
+def _run_chains(
+    prior: CompiledPrior, target: Target, jobs: Jobs, ends: Ends, tickets: Integers, most: int
 ) -> None:
-    """Run chains until none is left. Threads that share ``tickets`` share the work.
-
-    A chain that found no point above the threshold ends with a log likelihood of minus infinity.
-    """
-    while True:
+    """A chain that found no point above the threshold ends with a lnL of minus infinity."""
+    for _ in range(most):
         job: int = take_ticket(tickets)  # type: ignore[call-arg]
         if job >= len(jobs.starts):
             return

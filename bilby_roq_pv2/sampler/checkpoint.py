@@ -10,7 +10,8 @@ from collections.abc import Sequence
 import numpy as np
 from dynesty.sampler import Sampler
 
-from bilby_roq_pv2.sampler.nested import queued_point
+from bilby_roq_pv2.sampler.chain import Jobs
+from bilby_roq_pv2.sampler.nested import CompiledSampler, queued_point
 from bilby_roq_pv2.sampler.state_file import Arrays, Facts, Format
 
 FORMAT = Format("bilby_roq_pv2 checkpoint", version=2, checksum_since=2)
@@ -29,7 +30,8 @@ _COUNTERS = (
 )
 _LIVE = ("live_u", "live_v", "live_logl", "live_it", "live_bound")
 _DEAD = ("id", "logl", "logvol", "logwt", "logz", "logzvar", "h", "nc", "it", "bounditer", "scale")
-_BY_PARAMETER = ("live_u", "live_v", "dead_u", "dead_v", "queue_u", "queue_v")
+_AHEAD = ("ahead_live", "ahead_starts", "ahead_seeds")
+_BY_PARAMETER = ("live_u", "live_v", "dead_u", "dead_v", "queue_u", "queue_v", "ahead_live")
 
 
 @dataclasses.dataclass
@@ -59,12 +61,22 @@ class Checkpoint:
             "proposal_stats": dead["proposal_stats"],
             "queue": [[float(p.logl), p.ncalls, p.tuning_info, p.proposal_stats] for p in queue],
         }
+        if isinstance(sampler, CompiledSampler):
+            facts["measured"] = sampler.measured
+            if sampler.ahead is not None:
+                jobs = list(sampler.ahead.batch)  # type: ignore[call-overload]
+                arrays |= dict(zip(_AHEAD, jobs, strict=False))
+                facts["ahead"] = jobs[len(_AHEAD) :]
         return cls(facts, arrays)
 
     def in_order(self, names: Sequence[str]) -> "Checkpoint":
         """The same state, for the same parameters in another order."""
         columns = [self.facts["names"].index(name) for name in names]
-        moved = {key: np.ascontiguousarray(self.arrays[key][:, columns]) for key in _BY_PARAMETER}
+        moved = {
+            key: np.ascontiguousarray(self.arrays[key][:, columns])
+            for key in _BY_PARAMETER
+            if key in self.arrays
+        }
         return Checkpoint(self.facts | {"names": list(names)}, self.arrays | moved)
 
     def live_points(self) -> tuple[np.ndarray, ...]:
@@ -99,6 +111,11 @@ class Checkpoint:
         rows = zip(self.arrays["queue_u"], self.arrays["queue_v"], facts["queue"], strict=True)
         sampler.queue = [queued_point(u, v, *rest) for u, v, rest in rows]
         sampler.nqueue = len(sampler.queue)
+        if isinstance(sampler, CompiledSampler):
+            sampler.measured = tuple(facts.get("measured", sampler.measured))
+            if "ahead" in facts and sampler.walker.works_ahead:
+                jobs = Jobs._make([*(self.arrays[name] for name in _AHEAD), *facts["ahead"]])
+                sampler.ahead = sampler.walker.start(jobs)
 
     def write(self, path: str | os.PathLike[str]) -> None:
         """Replace the file in one step, so that a kill leaves the old one or the new."""

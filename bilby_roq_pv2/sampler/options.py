@@ -1,7 +1,7 @@
-"""Which of the options of bilby's dynesty sampler the compiled walker serves.
+"""The samplers' options, and which of those of bilby's dynesty sampler the compiled walker serves.
 
 Every option is honoured, sends the run to bilby's own walker, or is refused. The few that mean
-nothing to ``acceptance-walk`` in bilby either are named in a warning.
+nothing to the chosen walk in bilby either are named in a warning.
 """
 
 import math
@@ -15,9 +15,11 @@ from bilby_roq_pv2.log import logger
 Option = Any
 Options = dict[str, Option]
 
-COMPILED_WALK = "acceptance-walk"
+DEFAULT_WALK = "acceptance-walk"
+COMPILED_WALKS = (DEFAULT_WALK, "rwalk", "act-walk")
 
-_SMALLEST = {"nlive": 3, "naccept": 1, "maxmcmc": 2, "queue_size": 1, "self_check": 0}
+_SMALLEST = {"nlive": 3, "naccept": 1, "maxmcmc": 2, "effective_samples": 1}
+_SMALLEST_IF_GIVEN = {"queue_size": 1, "npool": 1, "self_check": 0}
 _REFUSED = {
     "blob": "bilby's likelihoods return no blobs",
     "checkpoint_file": "use check_point and check_point_delta_t",
@@ -29,26 +31,43 @@ _REFUSED = {
     "periodic": "set boundary='periodic' on the priors",
     "reflective": "set boundary='reflective' on the priors",
 }
-_WITHOUT_EFFECT = ("nact", "facc", "slices", "enlarge", "bootstrap", "update_interval")
+_WITHOUT_EFFECT = ("facc", "slices", "enlarge", "bootstrap", "update_interval")
+#: Those that ``smc_roq`` keeps for ``dynesty_roq``.
+DYNESTYS = frozenset(
+    {"nlive", "npoints", "naccept", "nact", "maxmcmc", "dlogz", "sample", "bound", "walks"}
+    | {"proposals", "check_point_plot", "n_check_point", "rejection_sample_posterior"}
+    | set(_WITHOUT_EFFECT)
+)
 
 
-def check_options(given: Options) -> None:
+def check_shared_options(given: Options) -> None:
     """Raise ``ValueError`` for a value that cannot work. ``given`` is what the user passed."""
-    for name, smallest in _SMALLEST.items():
+    for name, smallest in (_SMALLEST | _SMALLEST_IF_GIVEN).items():
         value: Option = given.get(name)
-        if value is None and (name not in given or name in ("queue_size", "self_check")):
+        if value is None and (name not in given or name in _SMALLEST_IF_GIVEN):
             continue
         is_whole = name == "naccept" or isinstance(value, numbers.Integral)
         if not (is_whole and _is_number(value) and value >= smallest):
             shown = "npool" if name == "queue_size" else name
             raise ValueError(f"{shown} must be a whole number, at least {smallest}, not {value!r}.")
-    dlogz = given.get("dlogz")
-    if dlogz is not None and not (_is_number(dlogz) and dlogz >= 0):
-        raise ValueError(f"dlogz must be a number, not negative, not {dlogz!r}.")
     if not re.fullmatch(r"tqdm|interval-\d+\.?\d*", str(given["print_method"])):
         raise ValueError(
             f"print_method must be 'tqdm' or like 'interval-60', not {given['print_method']!r}."
         )
+    if not isinstance(seconds := given["check_point_delta_t"], numbers.Real):
+        raise ValueError(f"check_point_delta_t must be a number of seconds, not {seconds!r}.")
+    if given.get("pool") is not None and not callable(getattr(given["pool"], "map", None)):
+        raise ValueError("pool must have a map method. For threads on this machine, use npool.")
+
+
+def check_options(given: Options) -> None:
+    """`check_shared_options`, and those that only ``dynesty_roq`` has."""
+    check_shared_options(given)
+    if not (_is_number(nact := given.get("nact", 2)) and nact > 0) and nact is not None:
+        raise ValueError(f"nact must be a positive number, not {nact!r}.")
+    dlogz = given.get("dlogz")
+    if dlogz is not None and not (_is_number(dlogz) and dlogz >= 0):
+        raise ValueError(f"dlogz must be a number, not negative, not {dlogz!r}.")
     for name, cure in _REFUSED.items():
         if given.get(name) is not None and given[name] is not False:
             raise ValueError(f"dynesty_roq does not take {name}: {cure}.")
@@ -56,8 +75,6 @@ def check_options(given: Options) -> None:
         raise ValueError(
             f"dynesty_roq has only proposals=['diff'], not {given['proposals']!r}. Leave it out."
         )
-    if given.get("pool") is not None and not callable(getattr(given["pool"], "map", None)):
-        raise ValueError("pool must have a map method. For threads on this machine, use npool.")
     _warn_of_idle_options(given)
 
 
@@ -66,22 +83,24 @@ def _is_number(value: object) -> bool:
 
 
 def _warn_of_idle_options(given: Options) -> None:
-    if given.get("sample", COMPILED_WALK) != COMPILED_WALK:
+    walk = given.get("sample", DEFAULT_WALK)
+    if walk not in COMPILED_WALKS:
         return
-    idle = [name for name in _WITHOUT_EFFECT if given.get(name) is not None]
+    names = ("nact",) * (walk == DEFAULT_WALK) + _WITHOUT_EFFECT
+    idle = [name for name in names if given.get(name) is not None]
     if given.get("bound", "live") not in ("live", "none"):
         idle.append("bound")
     if idle:
         logger.warning(
-            f"With sample='{COMPILED_WALK}' these have no effect, here or in bilby: "
-            f"{', '.join(idle)}. naccept sets the length of the chains."
+            f"With sample='{walk}' these have no effect, here or in bilby: {', '.join(idle)}. "
+            f"{'naccept' if walk == DEFAULT_WALK else 'nact'} sets the length of the chains."
         )
 
 
 def needs_python(options: Options, dimensions: int) -> str | None:
     """Why these options need bilby's own walker, if they do."""
-    if options["sample"] != COMPILED_WALK:
-        return f"only sample='{COMPILED_WALK}' is compiled, not {options['sample']!r}"
+    if options["sample"] not in COMPILED_WALKS:
+        return f"only {', '.join(COMPILED_WALKS)} are compiled, not {options['sample']!r}"
     if options.get("ncdim") not in (None, dimensions):
         return "ncdim is set"
     if options.get("save_evaluation_history"):

@@ -19,10 +19,10 @@ from bilby_roq_pv2.sampler import checks, nested, options, results
 from bilby_roq_pv2.sampler.checkpoint import Checkpoint
 from bilby_roq_pv2.sampler.options import Option, Options
 from bilby_roq_pv2.sampler.pools import Processes, PythonPool
-from bilby_roq_pv2.sampler.problem import Problem
 from bilby_roq_pv2.sampler.resumable import ResumableDynesty
 from bilby_roq_pv2.sampler.state_file import Facts
-from bilby_roq_pv2.sampler.walker import TALLIES, Walker
+from bilby_roq_pv2.sampler.walker import Walker
+from bilby_roq_pv2.sampler.workers import TALLIES
 
 __all__ = ["DynestyROQ"]
 
@@ -35,7 +35,7 @@ _DEFAULTS = {
 
 
 class DynestyROQ(ResumableDynesty):
-    """bilby's dynesty sampler with a compiled ``acceptance-walk``: ``sampler="dynesty_roq"``.
+    """bilby's dynesty sampler with compiled chains: ``sampler="dynesty_roq"``.
 
     It takes the options of ``bilby.core.sampler.dynesty.Dynesty``, with bilby_pipe's defaults
     (``nlive=1000``, ``naccept=60``, ``sample="acceptance-walk"``, ``check_point_delta_t=1800``,
@@ -81,7 +81,7 @@ class DynestyROQ(ResumableDynesty):
 
     @property
     def _dynesty_init_kwargs(self) -> Options:
-        return super()._dynesty_init_kwargs | {"nlive": 1000, "sample": options.COMPILED_WALK}
+        return super()._dynesty_init_kwargs | {"nlive": 1000, "sample": options.DEFAULT_WALK}
 
     def _translate_kwargs(self, kwargs: Options) -> None:
         # bilby would make a generator from the seed, and later warn of having both.
@@ -96,10 +96,10 @@ class DynestyROQ(ResumableDynesty):
         """Sample, from the checkpoint if there is one, and return the result."""
         self.sampler = None  # type: ignore[assignment]
         with self._running():
-            checkpoint = self._read_checkpoint() if self.resume else None
+            checkpoint = Checkpoint.read(self.resume_file) if self.resume else None
             try:
-                self._choose_walker()
-                self._start(checkpoint)
+                self._choose_walker(checkpoint)
+                self._start(checkpoint and self._checked(checkpoint))
                 out = self._run_to_the_end()
             finally:
                 self._stop_workers()
@@ -111,36 +111,37 @@ class DynestyROQ(ResumableDynesty):
             self._finish_result(out)
         return self.result
 
-    def _read_checkpoint(self) -> Checkpoint | None:
-        checkpoint = Checkpoint.read(self.resume_file)
-        if checkpoint is None:
-            return None
+    def _checked(self, checkpoint: Checkpoint) -> Checkpoint:
         if (nlive := len(checkpoint.arrays["live_u"])) != self.nlive:
             checks.refuse_checkpoint(self, f"it has nlive={nlive}, not {self.nlive}")
         checks.require_same_analysis(self, checkpoint.facts, checkpoint.live_points())
         logger.info(f"Resuming from iteration {checkpoint.facts['counters']['it'] - 1}.")
         return checkpoint.in_order(self.search_parameter_keys)
 
-    def _choose_walker(self) -> None:
+    def _choose_walker(self, checkpoint: Checkpoint | None) -> None:
         pool, workers = self._users_pool, self._count_workers()
         self.kwargs["queue_size"] = workers
         try:
-            self._walker = Walker(self._compile(), workers, pool)
+            if reason := options.needs_python(self.kwargs, self.ndim):
+                raise NotCompilable(reason)
+            problem = self._compile(self.search_parameter_keys, self._may_sample_time(checkpoint))
+            self._walker = Walker(problem, workers, pool)
         except NotCompilable as reason:
             self._walker, self._fallback_reason = None, str(reason)
             logger.warning(f"Using bilby's own walker, which is much slower: {reason}.")
             self._start_python_workers()
         else:
-            logger.info(
-                f"Using the compiled walker on {workers} {'thread' if pool is None else 'worker'}"
-                f"{'s' * (workers > 1)}: an average of {self.naccept} accepted steps, "
-                f"up to chain length {self.maxmcmc}."
-            )
+            kind = ("thread" if pool is None else "worker") + "s" * (workers > 1)
+            logger.info(f"Using the compiled walker, {self._walk_name()}, on {workers} {kind}.")
 
-    def _compile(self) -> Problem:
-        if reason := options.needs_python(self.kwargs, self.ndim):
-            raise NotCompilable(reason)
-        return super()._compile()
+    def _may_sample_time(self, checkpoint: Checkpoint | None) -> bool:
+        """Not if the run goes on from points that have no time."""
+        if checkpoint is None:
+            return self._users_points is None
+        return any(name.endswith("_time") for name in checkpoint.facts["names"])
+
+    def _walk(self) -> nested.Walk:
+        return nested.Walk.named(self._walk_name(), self.naccept, self.nact or 2, self.maxmcmc)
 
     def _start_python_workers(self) -> None:
         keys = self.search_parameter_keys
@@ -169,7 +170,7 @@ class DynestyROQ(ResumableDynesty):
             ndim=self.ndim,
             **self._dynesty_arguments() | {"live_points": (*points, None), "rstate": self._rng},
         )
-        sampler = nested.adopt(sampler, self._walker)
+        sampler = nested.adopt(sampler, self._walker, self._walk() if self._walker else None)
         sampler.save_bounds = False
         if checkpoint is not None:
             checkpoint.restore(sampler, same_walk=facts["sample"] == self._walk_name())
@@ -180,8 +181,8 @@ class DynestyROQ(ResumableDynesty):
             return self.sampler_init_kwargs
         length = nested.ChainLength(
             ndim=self.ndim,
-            naccept=self.naccept,
-            maxmcmc=self.maxmcmc,
+            naccept=self._walk().accepted,
+            maxmcmc=self._walk().most_steps,
             walks=min(self.kwargs["walks"], self.maxmcmc),
         )
         arguments = {name: self.kwargs[name] for name in self._dynesty_init_kwargs}
@@ -197,8 +198,8 @@ class DynestyROQ(ResumableDynesty):
             if difference := checks.points_differ(self, *points):
                 raise ValueError(f"live_points belong to another analysis: {difference}.")
             return points
-        if self._walker is not None and self._allowed_share is not None:
-            return self._walker.first_points(self.nlive, self._allowed_share, self._rng)
+        if self._walker is not None:
+            return self._walker.first_points(self.nlive, self._allowed_share.value, self._rng)
         with results.bilby_seeded(self._new_seed()):
             return self.get_initial_points_from_prior(self.nlive)
 

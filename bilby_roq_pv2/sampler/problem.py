@@ -1,5 +1,6 @@
 """The priors and the likelihood of an analysis, as compiled chains call them."""
 
+import ctypes
 import dataclasses
 import threading
 from typing import NamedTuple
@@ -14,6 +15,7 @@ from bilby_roq_pv2.priors.transform import CompiledPrior, Floats, Integers
 
 #: bilby takes the most negative number for a point that is ruled out.
 RULED_OUT = float(np.finfo(float).min)
+_PROTOTYPE = ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_void_p, ctypes.c_void_p)
 
 
 class Target(NamedTuple):
@@ -41,6 +43,7 @@ class Problem:
     prior: CompiledPrior
     names: tuple[str, ...]  # of a point: the sampled parameters, then the fixed ones
     offset: float  # added to the log likelihood ratio
+    samples_time: bool = False  # the likelihood marginalises the time, but a point has it
 
     def __post_init__(self) -> None:
         self._threads = threading.local()
@@ -51,13 +54,20 @@ class Problem:
     def target(self) -> tuple[Target, CompiledLikelihood]:
         """The calling thread's way to the likelihood."""
         if not hasattr(self._threads, "target"):
-            compiled = self.likelihood.compiled(self.names)
+            options = {"sample_time": True} if self.samples_time else {}
+            compiled = self.likelihood.compiled(self.names, **options)
             if compiled is None:
                 raise NotCompilable("the likelihood needs Python for these parameters or options")
             slots = np.array([self.names.index(name) for name in compiled.names], dtype=np.int64)
             target = Target(int(compiled.function), int(compiled.context), slots, self.offset)
             self._threads.target = target, compiled
         return self._threads.target
+
+    def log_likelihood(self, values: Floats) -> float:
+        """One compiled call, for the sampled parameters' values."""
+        target = self.target()[0]
+        arguments = np.concatenate([values, self.prior.fixed])[target.slots]
+        return _PROTOTYPE(target.function)(target.context, arguments.ctypes.data) + self.offset
 
     def call_in_python(self, values: Floats) -> None:
         """Compiled code cannot raise, so let the likelihood explain a failure, as under bilby."""

@@ -4,6 +4,7 @@ Every chain has its own stream of random numbers (SplitMix64; Steele, Lea & Floo
 result does not depend on which thread or machine runs it.
 """
 
+import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -14,7 +15,7 @@ from numba.core.typing import Context, Signature
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-from bilby_roq_pv2.compiler.jit import inline
+from bilby_roq_pv2.compiler.jit import Function, inline, routine
 
 #: One number: the state of a stream.
 Stream = NDArray[np.uint64]
@@ -24,6 +25,17 @@ Seeds = NDArray[np.uint64]
 def new_seeds(rng: np.random.Generator, count: int) -> Seeds:
     """The first states of so many streams."""
     return np.asarray(rng.bit_generator.random_raw(count), dtype=np.uint64)
+
+
+def without_reference_counts(function: Function) -> Function:
+    """Compile a helper that makes no arrays, with the helpers that it calls.
+
+    numba would count references to every array of every tuple that is passed on, atomically, which
+    costs as much as the rest of a step.
+    """
+    helper = routine(function)
+    getattr(helper, "targetoptions", {})["_nrt"] = False
+    return helper
 
 
 @intrinsic
@@ -48,3 +60,32 @@ def uniform(stream: Stream) -> float:
     bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     bits ^= bits >> np.uint64(31)
     return (np.int64(bits >> np.uint64(12)) + 0.5) * 2.0**-52  # type: ignore[return-value]
+
+
+@inline
+def _two_normals(stream: Stream) -> tuple[float, float]:
+    """Marsaglia's polar method."""
+    while True:
+        x, y = 2 * uniform(stream) - 1, 2 * uniform(stream) - 1
+        square = x * x + y * y
+        if square < 1:
+            scale = math.sqrt(-2 * math.log(square) / square)
+            return x * scale, y * scale
+
+
+@inline
+def fill_normal(stream: Stream, values: NDArray[np.float64], count: int) -> None:
+    """Set the first ``count`` values to standard normal draws. One more may be overwritten."""
+    for index in range(0, count, 2):
+        values[index], values[index + 1] = _two_normals(stream)
+
+
+@inline
+def chi_squared(stream: Stream, degrees: float) -> float:
+    """A draw with two or more degrees of freedom (Marsaglia & Tsang 2000, ACM TOMS 26, 363)."""
+    d = degrees / 2 - 1 / 3
+    while True:
+        x = _two_normals(stream)[0]
+        v = (1 + x / math.sqrt(9 * d)) ** 3
+        if v > 0 and math.log(uniform(stream)) < x * x / 2 + d * (1 - v + math.log(v)):
+            return 2 * d * v

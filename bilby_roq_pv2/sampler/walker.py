@@ -1,65 +1,74 @@
-"""Batches of compiled chains, run on threads or on a user's pool."""
-
-import functools
-from concurrent.futures import ThreadPoolExecutor
+"""Batches of chains above a likelihood threshold, for nested sampling."""
 
 import numpy as np
 
-from bilby_roq_pv2.evaluation.compiled import ROUTES
 from bilby_roq_pv2.priors.transform import Floats, Integers
-from bilby_roq_pv2.sampler.chain import FROM_PRIOR, INVALID, Ends, Jobs, run_chains
-from bilby_roq_pv2.sampler.pools import Pool, ResidentPool
-from bilby_roq_pv2.sampler.problem import RULED_OUT, Problem
+from bilby_roq_pv2.sampler.chain import ACCEPTED, FROM_PRIOR, LONGEST_STAY, Ends, Jobs
+from bilby_roq_pv2.sampler.problem import RULED_OUT
 from bilby_roq_pv2.sampler.streams import new_seeds
+from bilby_roq_pv2.sampler.workers import Workers
 
-#: What a walker counts.
-TALLIES = ("compiled_chains", "compiled_steps", "invalid_calls", *ROUTES)
 _DRAWS_A_JOB = 100
 _MOST_FRUITLESS_CALLS = 100_000
+# As in bilby's act-walk, an autocorrelation time is measured on a chain of so many.
+_TIMES_MEASURED = 50
+_TRACE_ROWS = 1000
 
 
-class Walker:
-    """Runs chains on ``workers`` threads, or on a pool with that many workers."""
+class Walker(Workers):
+    """Workers that run the chains of `chain`."""
 
-    def __init__(self, problem: Problem, workers: int = 1, pool: Pool | None = None) -> None:
-        self.problem = problem
-        self.workers = workers
-        self.pool = None if pool is None else ResidentPool(pool, problem)
-        self.tallies = dict.fromkeys(TALLIES, 0)
-        self._helpers = workers - 1 if pool is None else 0
-        self._threads = ThreadPoolExecutor(max(self._helpers, 1), "chains")
-
-    def close(self) -> None:
-        """End the threads."""
-        self._threads.shutdown()
+    @property
+    def works_ahead(self) -> bool:
+        """Whether there are threads to run the next batch while Python uses the last."""
+        return self.count > 1 and self.pool is None
 
     def batch_size(self, nlive: int) -> int:
         """How many chains to run between two visits to Python.
 
         The threshold rises while a batch is used up, which wastes a share size / (2 nlive) of it:
-        under 1% on threads, and 3% on a pool, whose rounds cost far more to start.
+        under 1% on one thread, and 3% on a pool, whose rounds cost far more to start. Several
+        threads work a batch ahead, which wastes 2%.
         """
         share = 1 / 64 if self.pool is None else 1 / 16
-        return self.workers * max(1, round(nlive * share / self.workers))
+        return self.count * max(1, round(nlive * share / self.count))
 
     def walk(
         self, live: Floats, starts: Integers, threshold: float, steps: int, rng: np.random.Generator
     ) -> Ends:
         """One chain from each of the live points ``starts``."""
-        live = np.ascontiguousarray(live, dtype=float)
-        jobs = Jobs(live, starts, new_seeds(rng, len(starts)), float(threshold), int(steps))
-        ends = self._run_here(jobs) if self.pool is None else self._run_on_pool(self.pool, jobs)
-        self.tallies["compiled_chains"] += len(starts)
-        self.tallies["compiled_steps"] += len(starts) * jobs.steps
-        return ends
+        return self.finish(self.start(Jobs.of(live, starts, threshold, steps, rng)))
 
     def draw(self, count: int, threshold: float, rng: np.random.Generator) -> Ends:
         """Up to ``count`` independent draws from the prior above a threshold."""
         live = np.empty((0, len(self.problem.prior.dimensions)))
-        starts = np.full(count, FROM_PRIOR)
-        return self._run_here(
-            Jobs(live, starts, new_seeds(rng, count), float(threshold), _DRAWS_A_JOB)
+        return self.run_here(
+            Jobs.of(live, np.full(count, FROM_PRIOR), threshold, _DRAWS_A_JOB, rng)
         )
+
+    def autocorrelation_time(
+        self, pilot: Jobs, guess: float, longest: int, rng: np.random.Generator
+    ) -> float:
+        """In steps, as bilby's ``act-walk`` has it, and at most ``longest``.
+
+        It is the longest of the chain's integrated autocorrelation time, the time that its
+        acceptance implies, and its longest stay in one place.
+        """
+        from bilby.bilby_mcmc.chain import calculate_tau  # slow to import, and seldom needed
+
+        while True:
+            rows = min(_TRACE_ROWS, round(_TIMES_MEASURED * guess))
+            spacing = int(np.ceil(_TIMES_MEASURED * guess / rows))
+            steps = rows * spacing
+            chain = pilot._replace(steps=steps, most_calls=steps + 1, traced=rows)
+            ends = self.run_here(chain._replace(seeds=new_seeds(rng, 1)))
+            accepted, stay = ends.tallies[0, [ACCEPTED, LONGEST_STAY]]
+            with np.errstate(invalid="ignore", divide="ignore"):
+                traced = calculate_tau(ends.traces[0]) if accepted else np.inf
+            found = max(spacing * traced, 2 * steps / max(accepted, 1) - 1, stay)
+            if found <= 1.5 * guess or guess >= longest:
+                return float(min(found, longest))
+            guess = min(found, 10 * guess, longest)
 
     def first_points(
         self, count: int, allowed_share: float, rng: np.random.Generator
@@ -81,51 +90,3 @@ class Walker:
                 )
         units, values, log_likelihoods = map(np.concatenate, zip(*found, strict=True))
         return units, values, log_likelihoods
-
-    def _run_here(self, jobs: Jobs) -> Ends:
-        ends, tickets = _empty_ends(jobs), np.zeros(1, dtype=np.int64)
-        work = functools.partial(_work, self.problem)
-        helpers = [self._threads.submit(work, jobs, ends, tickets) for _ in range(self._helpers)]
-        routes = work(jobs, ends, tickets)
-        for helper in helpers:
-            # On a busy machine a helper may not even have woken before the work is done.
-            if not helper.cancel():
-                routes += helper.result()
-        return self._count(ends, routes)
-
-    def _run_on_pool(self, pool: ResidentPool, jobs: Jobs) -> Ends:
-        shares = np.array_split(np.arange(len(jobs.starts)), self.workers)
-        tasks = [jobs._replace(starts=jobs.starts[s], seeds=jobs.seeds[s]) for s in shares]
-        parts, routes = zip(*pool.map(_run_task, tasks), strict=True)
-        ends = Ends(*map(np.concatenate, zip(*parts, strict=True)))
-        return self._count(ends, np.sum(routes, axis=0))
-
-    def _count(self, ends: Ends, routes: Integers) -> Ends:
-        invalid = ends.tallies[:, INVALID]
-        if invalid.any() and not self.tallies["invalid_calls"]:
-            self.problem.call_in_python(ends.invalid_values[invalid.argmax()])
-        self.tallies["invalid_calls"] += int(invalid.sum())
-        for route, calls in zip(ROUTES, routes.tolist(), strict=True):
-            self.tallies[route] += calls
-        return ends
-
-
-def _run_task(problem: Problem, jobs: Jobs) -> tuple[Ends, Integers]:
-    # Arrays may arrive read-only, and numba would compile again for those.
-    jobs = jobs._replace(live=jobs.live.copy(), starts=jobs.starts.copy(), seeds=jobs.seeds.copy())
-    ends = _empty_ends(jobs)
-    return ends, _work(problem, jobs, ends, np.zeros(1, dtype=np.int64))
-
-
-def _work(problem: Problem, jobs: Jobs, ends: Ends, tickets: Integers) -> Integers:
-    """Run chains on the calling thread, and return its likelihood calls by route."""
-    target, compiled = problem.target()
-    before = compiled.counts.copy()
-    run_chains(problem.prior, target, jobs, ends, tickets)
-    return compiled.counts - before
-
-
-def _empty_ends(jobs: Jobs) -> Ends:
-    count, dimensions = len(jobs.starts), jobs.live.shape[1]
-    units, values, invalid = np.zeros((3, count, dimensions))
-    return Ends(units, values, np.empty(count), np.empty((count, 3), dtype=np.int64), invalid)

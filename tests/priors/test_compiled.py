@@ -177,7 +177,7 @@ def test_the_allowed_share_with_a_fixed_mass():
     priors = gw.BBHPriorDict({"a_1": core.Uniform(0, 1), "mass_2": 10.0})
     priors.update(mass_1=core.Gaussian(20, 3), mass_ratio=core.Constraint(0.5, 0.6))
     expected = np.diff(stats.norm(20, 3).cdf([10 / 0.6, 20]))[0]
-    assert allowed_share(compiled(priors)) == pytest.approx(expected, abs=0.005)
+    assert allowed_share(compiled(priors)).value == pytest.approx(expected, abs=0.005)
 
 
 def test_a_constraint_that_bilby_ignores_is_named(monkeypatch):

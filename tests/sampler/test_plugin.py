@@ -30,10 +30,12 @@ def warnings(monkeypatch):
     return messages
 
 
-def test_the_known_evidence_and_posterior(tmp_path):
+@pytest.mark.parametrize("npool", [1, 2])
+def test_the_known_evidence_and_posterior(tmp_path, npool):
     likelihood = toys.Gaussian(**toys.PEAKS)
     runs = [
-        toys.run(tmp_path / str(s), likelihood, nlive=500, naccept=20, seed=s) for s in range(8)
+        toys.run(tmp_path / str(s), likelihood, nlive=500, naccept=20, seed=s, npool=npool)
+        for s in range(8)
     ]
     pulls = [(run.log_evidence - toys.LOG_EVIDENCE) / run.log_evidence_err for run in runs]
     assert abs(np.mean(pulls)) < 3 / np.sqrt(len(runs))
@@ -71,14 +73,33 @@ def test_maxmcmc_caps_the_chains(tmp_path):
     assert report(result)["compiled_steps"] == 40 * report(result)["compiled_chains"] > 0
 
 
-def test_a_seed_reproduces_a_run_on_one_thread_or_two(tmp_path):
-    one, two, other = (
-        toys.run(tmp_path / f"{npool}{seed}", nlive=250, npool=npool, seed=seed)
-        for npool, seed in [(1, 5), (2, 5), (1, 6)]
+@pytest.mark.parametrize("npool", [1, 2])
+def test_a_seed_reproduces_a_run(tmp_path, npool):
+    one, again, other = (
+        toys.run(tmp_path / str(index), nlive=250, npool=npool, seed=seed)
+        for index, seed in enumerate([5, 5, 6])
     )
-    np.testing.assert_array_equal(one.samples, two.samples)
-    assert one.log_evidence == two.log_evidence != other.log_evidence
-    assert report(one) == report(two)
+    np.testing.assert_array_equal(one.samples, again.samples)
+    assert one.log_evidence == again.log_evidence != other.log_evidence
+    assert report(one) == report(again)
+
+
+@pytest.mark.parametrize("sample", ["rwalk", "act-walk"])
+def test_the_other_walks_are_compiled_and_as_long_as_bilbys(tmp_path, sample):
+    accepted = {}
+    for kind, nlive in [(toys.Gaussian, 300), (toys.PythonGaussian, 40)]:
+        options = {"sample": sample, "nact": 4, "nlive": nlive, "dlogz": 1}
+        result = toys.run(tmp_path / kind.__name__, kind(**toys.PEAKS), **options)
+        assert abs(result.log_evidence - toys.LOG_EVIDENCE) < 3 * result.log_evidence_err
+        chains = dynestys_results(tmp_path / kind.__name__)["proposal_stats"][5 * nlive : -nlive]
+        accepted[report(result)["walker"]] = np.mean([chain["accept"] for chain in chains])
+    assert 0.8 < accepted["compiled"] / accepted["bilby"] < 1.6
+
+
+def test_maxmcmc_caps_the_calls_of_rwalk(tmp_path):
+    toys.run(tmp_path, sample="rwalk", nact=50, maxmcmc=30)
+    late = dynestys_results(tmp_path)["ncall"][-400:-100]
+    assert np.median(late) == 30
 
 
 @pytest.mark.parametrize("sample", ["acceptance-walk", "rwalk"])

@@ -41,7 +41,7 @@ def test_a_process_pool_gets_the_likelihood_only_a_few_times(on_processes):
     assert_right(result)
     report = result.meta_data["dynesty_roq"]
     assert report["routes"]["roq"] > 10 * report["compiled_chains"] > 10_000
-    assert sampler._walker.workers == 2
+    assert sampler._walker.count == 2
     assert sampler._walker.pool.deliveries < 20
     result.save_to_file(extension="json")
 
