@@ -16,6 +16,7 @@ import pytest
 from bilby.core import prior as core
 from bilby.core.sampler.base_sampler import ResumeError
 from sampler import toys
+from sampler.toys import run_with_signal
 
 from bilby_roq_pv2.sampler.checkpoint import Checkpoint
 
@@ -34,27 +35,6 @@ def assert_same(result, expected):
     np.testing.assert_array_equal(result.samples, expected.samples)
     assert result.meta_data["dynesty_roq"] == expected.meta_data["dynesty_roq"]
     assert result.num_likelihood_evaluations == expected.num_likelihood_evaluations
-
-
-def run_with_signal(sampler, is_moment, number=signal.SIGTERM):
-    """Raise a real signal at the first line of Python for which ``is_moment(frame)`` holds."""
-
-    def trace(frame, event, argument):
-        if event == "line" and is_moment(frame):
-            sys.settrace(None)
-            signal.raise_signal(number)
-            return None
-        return trace
-
-    handler, tracer = signal.getsignal(number), sys.gettrace()
-    sys.settrace(trace)
-    try:
-        with pytest.raises(SystemExit) as stop:
-            sampler.run_sampler()
-    finally:
-        sys.settrace(tracer)
-    assert stop.value.code == 77
-    assert signal.getsignal(number) is handler
 
 
 def nth_line_of(function, lines, sampler, iteration=0):
@@ -87,7 +67,7 @@ def test_a_signal_at_each_line_of_dynestys_iteration(tmp_path, unbroken):
         ("_run_to_the_end", 0, signal.SIGTERM),
         ("_iterate", 0, signal.SIGTERM),
         ("_run_chains", 50, signal.SIGINT),
-        ("walk", 20, signal.SIGALRM),
+        ("finish", 20, signal.SIGALRM),
         ("write", 4, signal.SIGTERM),
         ("add_live_points", 200, signal.SIGTERM),
         ("_finish_result", 3, signal.SIGTERM),
@@ -97,6 +77,15 @@ def test_a_signal_in_each_stage(tmp_path, unbroken, function, line, number):
     sampler = toys.make(tmp_path, **SMALL)
     run_with_signal(sampler, nth_line_of(function, line, sampler), number)
     assert_same(toys.run(tmp_path, **SMALL), unbroken)
+
+
+@pytest.mark.parametrize("options", [{"npool": 2}, {"sample": "act-walk", "npool": 2}], ids=str)
+def test_the_batch_that_threads_work_ahead_on_is_resumed(tmp_path, options):
+    whole = toys.run(tmp_path / "whole", **SMALL | options)
+    sampler = toys.make(tmp_path, **SMALL | options)
+    run_with_signal(sampler, nth_line_of("sample", 3, sampler, iteration=700))
+    assert "ahead" in Checkpoint.read(tmp_path / RESUME).facts
+    assert_same(toys.run(tmp_path, **SMALL | options), whole)
 
 
 def test_a_signal_while_a_checkpoint_is_read_leaves_it_whole(tmp_path, unbroken):
@@ -118,19 +107,10 @@ def test_a_signal_does_not_wait_for_a_python_chain(tmp_path, sample):
 
 
 KILLED_IN_A_CHECKPOINT = f"""
-import os, signal, sys
+import sys
 from sampler import toys
 
-writes = 0
-def die_in_the_third_write(event, arguments):
-    global writes
-    if event == "os.rename" and str(arguments[1]).endswith("{RESUME}"):
-        writes += 1
-        if writes == 3:
-            os.truncate(arguments[0], 100)
-            os.kill(os.getpid(), signal.SIGKILL)
-
-sys.addaudithook(die_in_the_third_write)
+toys.die_in_the_third_checkpoint()
 toys.run(sys.argv[1], check_point_delta_t=0, n_check_point=2000, **{SMALL})
 """
 

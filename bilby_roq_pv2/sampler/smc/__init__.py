@@ -1,0 +1,1 @@
+"""The sampler ``smc_roq``: sequential Monte Carlo with compiled moves."""

@@ -1,0 +1,297 @@
+"""Sequential Monte Carlo (Del Moral, Doucet & Jasra 2006) with two crossed halves.
+
+Each round reweights the population to the next level of the path, resamples it, and moves it by
+Markov chains, whose states are all kept for the next round (Dau & Chopin 2022, arXiv:2011.02328).
+Each half of the chains moves with the proposal that was fitted to the other half. A proposal that
+is fitted to a chain's own past biases the posterior, in the same way for every seed.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from bilby_roq_pv2.priors.transform import Floats, rescale_rows
+from bilby_roq_pv2.sampler.smc import diagnostics, path
+from bilby_roq_pv2.sampler.smc.coordinates import choose_coordinates
+from bilby_roq_pv2.sampler.smc.fitting import fit_proposal, from_cube
+from bilby_roq_pv2.sampler.smc.moves import (
+    ACCEPTED,
+    CALLS,
+    CYCLE,
+    JUMP,
+    NEAR,
+    WALK,
+    Chains,
+    Evaluated,
+    Level,
+    Points,
+    Trails,
+    locate_rows,
+)
+from bilby_roq_pv2.sampler.smc.path import POSTERIOR
+from bilby_roq_pv2.sampler.smc.proposal import Proposal
+from bilby_roq_pv2.sampler.smc.state import State
+from bilby_roq_pv2.sampler.smc.verdict import Verdict, first_length
+from bilby_roq_pv2.sampler.streams import new_seeds
+from bilby_roq_pv2.sampler.workers import Workers
+
+Found = TypeVar("Found")
+
+_CHAINS = 500  # in each half, at the first attempt
+_FIRST_DRAWS = 20  # from the prior, for each chain
+_MOST_KEPT = 24  # states of a chain, on the path
+_JUMPS = 3.0  # accepted by the mean chain before a level is left
+_DRIFT = 0.4  # in the tempered ln L along the chains, above which a level is repeated
+_MOST_STEPS, _MOST_REPEATS, _MOST_ROUNDS = 120, 3, 400
+_MOST_DEALS = 2
+_PARTED = 0.04  # a rate of jumps below which the halves may have lost sight of each other
+_ACCEPTANCE = 0.3  # of the two kinds of step
+_SHORTEST_STEP = 0.05  # no step is short enough if interleaved periods are unlike
+_SHARES = np.bincount(CYCLE) / len(CYCLE)
+
+
+class Effort(NamedTuple):
+    """How a proposal is fitted."""
+
+    components: int
+    points_a_chain: int
+
+
+_ON_THE_PATH, _AT_THE_END = Effort(8, 6), Effort(16, 20)
+
+
+class Run:
+    """The rules that take one `State` to the next."""
+
+    def __init__(
+        self, workers: Workers, allowed_share: float, wanted: int, rng: np.random.Generator
+    ) -> None:
+        self.workers, self.wanted, self.rng = workers, wanted, rng
+        self.prior, self.allowed_share = workers.problem.prior, allowed_share
+        self.coordinates = choose_coordinates(workers.problem)
+        self.calls_a_point = 1 + int(self.coordinates.chart["phase"]["trials"][0])
+
+    def locate(self, cubes: Floats) -> tuple[Floats, Floats]:
+        """The quantiles of the priors at rows of the chart's cube, and the prior's density."""
+        units, densities = np.array(cubes, order="C"), np.empty(len(cubes))
+        locate_rows(*self.coordinates[:2], self.prior, units, densities)
+        return units, densities
+
+    def values(self, cubes: Floats) -> Floats:
+        """The parameters at rows of the chart's cube."""
+        if self.calls_a_point > 1:
+            return self._evaluate(cubes).values
+        return rescale_rows(self.prior, self.locate(cubes)[0].clip(0, 1))[0]
+
+    def _evaluate(self, cubes: Floats) -> Evaluated:
+        values = rescale_rows(self.prior, self.locate(cubes)[0].clip(0, 1))[0]
+        points = Points(self.coordinates.chart, values, np.zeros(len(values), dtype=np.uint64))
+        return self.workers.finish(self.workers.start(points))
+
+    def resume(self, state: State) -> None:
+        """Take up the random numbers and the tallies where a state left them."""
+        self.rng.bit_generator.state = state.random_state
+        self.workers.tallies = dict(state.tallies)
+
+    def start(self) -> State:
+        """Draws from the prior."""
+        return self._start(max(_CHAINS, self.wanted // 20), 0, [])
+
+    def start_again(self, failed: State, verdict: Verdict) -> State:
+        """Another attempt, with twice the chains. They make twice the jumps at each level."""
+        failures = [*failed.failures, verdict.log_evidence]
+        return self._start(2 * failed.population.shape[1], failed.calls, failures)
+
+    def _start(self, chains: int, calls: int, failures: list[float]) -> State:
+        found: list[Floats] = []
+        count, tried = 2 * chains * _FIRST_DRAWS, 0
+        while sum(map(len, found)) < count / 4:
+            cubes = self._draw_from_prior(count)
+            log_likelihoods = self._evaluate(cubes).log_likelihoods
+            found.append(np.column_stack([cubes, log_likelihoods])[log_likelihoods > -np.inf])
+            tried += count
+        rows = np.concatenate(found)
+        population = np.resize(rows, (2, chains, len(rows) // (2 * chains), rows.shape[1]))
+        now = (
+            self.rng.bit_generator.state,
+            dict(self.workers.tallies),
+            calls + tried * self.calls_a_point,
+        )
+        return State(
+            population, math.log(self.allowed_share), math.log(len(rows) / tried), *now, failures
+        )
+
+    def _draw_from_prior(self, count: int) -> Floats:
+        """By rejection from the chart's cube.
+
+        Where the prior is densest it is drawn a little too seldom, which the first chains mend.
+        """
+        size = len(self.prior.dimensions)
+
+        def draw(_: int, rng: np.random.Generator) -> Floats:
+            found: list[Floats] = []
+            top = 0.0
+            while sum(map(len, found)) < count // 2:
+                cubes = rng.random((count, size))
+                densities = self.locate(cubes)[1]
+                if densities.any():
+                    top = top or float(np.quantile(densities[densities > 0], 0.99))
+                found.append(cubes[rng.random(count) * top < densities])
+            return np.concatenate(found)[: count // 2]
+
+        return np.concatenate(self._for_halves(draw))
+
+    def _for_halves(self, work: Callable[[int, np.random.Generator], Found]) -> list[Found]:
+        rngs = [np.random.default_rng(seed) for seed in new_seeds(self.rng, 2)]
+        if self.workers.count == 1:
+            return [work(0, rngs[0]), work(1, rngs[1])]
+        second = self.workers.threads.submit(work, 1, rngs[1])
+        return [work(0, rngs[0]), second.result()]
+
+    def advance(self, state: State, verdict: Verdict | None) -> State:
+        """One round of chains."""
+        if verdict is not None and verdict.has_clones and state.deals < _MOST_DEALS:
+            return self._free_clones(state)
+        if verdict is not None:
+            return self._sample(state, verdict)
+        is_mixed = state.jumps >= _JUMPS * 2 / 3 or state.repeats >= _MOST_REPEATS
+        has_settled = is_mixed and state.drift <= _DRIFT
+        if state.level == POSTERIOR and (has_settled or state.is_cut_short):
+            return self._sample(state, None) if state.spacing else self._warm_up(state)
+        if state.rounds >= _MOST_ROUNDS:
+            return dataclasses.replace(self._climb(state, POSTERIOR), is_cut_short=True)
+        if not has_settled:
+            return self._climb(state, state.level)
+        return self._climb(state, path.next_level(state.population[..., -1].ravel(), state.level))
+
+    def _steps_for(self, state: State, jumps: float, most: int) -> int:
+        cycles = jumps / (max(state.jump_rate, 1e-6) * CYCLE.count(JUMP))
+        return len(CYCLE) * min(max(math.ceil(cycles), 2), most // len(CYCLE))
+
+    def _climb(self, state: State, level: Level) -> State:
+        """A round at a level of the path."""
+        if state.jump_rate < _PARTED:
+            state = dataclasses.replace(state, population=self._dealt(state.population))
+        is_repeat = level == state.level
+        gain = path.reweight(state.population[..., -1].ravel(), state.level, level)[1]
+        steps = self._steps_for(state, _JUMPS * (1 + len(state.failures)), _MOST_STEPS)
+        spacing = math.ceil(0.75 * steps / _MOST_KEPT)
+        new, trails = self._move(
+            state, level, _ON_THE_PATH, steps, 3 * steps // 4 // spacing, spacing
+        )
+        heights = path.tempered(new.population[..., [0, -1], -1], level)
+        jumps = min(half.tallies[:, ACCEPTED + JUMP].mean() for half in trails)
+        return dataclasses.replace(
+            new,
+            repeats=(state.repeats + 1) * is_repeat,
+            jumps=float(jumps + (state.jumps if is_repeat else 0)),
+            drift=float(np.diff(heights).mean()),
+            path_log_evidence=state.path_log_evidence + gain,
+        )
+
+    def _dealt(self, population: Floats) -> Floats:
+        chains = population.reshape(-1, *population.shape[2:])
+        # In runs of neighbours, which are often copies of one ancestor and so belong together.
+        runs = self.rng.permutation(len(chains))[np.arange(len(chains)) // 5]
+        return chains[runs.argsort(kind="stable")].reshape(population.shape)
+
+    def _free_clones(self, state: State) -> State:
+        """Begin the posterior again, with the chains dealt between the halves.
+
+        Resampling multiplies a chain that sticks where its proposal is thin. Once each half has
+        some of the copies, both proposals cover them, and they leave.
+        """
+        population = self._dealt(state.population[:, :, -_MOST_KEPT:])
+        fresh = dataclasses.replace(
+            state, population=population, turns=[], spacing=0, deals=state.deals + 1
+        )
+        return self._warm_up(self._warm_up(fresh))
+
+    def _warm_up(self, state: State) -> State:
+        """A round that is not kept, in which copies of one state part from each other."""
+        steps = self._steps_for(state, 1.5 * _JUMPS, 4 * _MOST_STEPS)
+        spacing = math.ceil(steps / _MOST_KEPT)
+        new = self._move(state, POSTERIOR, _AT_THE_END, steps, steps // spacing, spacing)[0]
+        # About two states for each accepted jump.
+        spacing = math.ceil(min(0.5 / (max(new.jump_rate, 1e-6) * _SHARES[JUMP]), 40))
+        return dataclasses.replace(new, spacing=spacing)
+
+    def _sample(self, state: State, verdict: Verdict | None) -> State:
+        """A round at the posterior. Its states join those of the earlier ones."""
+        so_far, kept = state.population.shape[2], first_length(state, self.goal(state))
+        if verdict is not None:
+            lack = self.goal(state) / verdict.effective_samples - 1
+            kept = math.ceil(so_far * min(max(1.5 * lack + 0.1, 0.25), 1.0))
+        new, trails = self._move(
+            state, POSTERIOR, _AT_THE_END, kept * state.spacing, kept, state.spacing
+        )
+        halves = self._for_halves(
+            lambda half, _: diagnostics.bridge(trails[half].ratios, trails[half].drawn_ratios)
+        )
+        earlier = [] if verdict is None else [state.population]
+        return dataclasses.replace(
+            new,
+            population=np.concatenate([*earlier, new.population], axis=2),
+            turns=[*state.turns, [kept, *halves[0], *halves[1]]],
+            random_state=self.rng.bit_generator.state,
+        )
+
+    def goal(self, state: State) -> int:
+        """Chains that never move would pass for one effective sample each: ask for two at least."""
+        return max(self.wanted, 4 * state.population.shape[1])
+
+    def _move(
+        self, state: State, level: Level, effort: Effort, steps: int, kept: int, spacing: int
+    ) -> tuple[State, list[Trails]]:
+        """Fit the proposals, and run each half's chains with the other's."""
+        fitted = self._for_halves(lambda half, rng: self._prepare(state, half, level, effort, rng))
+        draws = int(np.sum(np.resize(CYCLE, steps) == JUMP)) if state.spacing else 0
+        shared = level, state.near_step, state.walk_step, steps, kept, spacing, draws
+        pending, (chart, is_plain) = [], self.coordinates[:2]
+        for (_, starts), (proposal, _) in zip(fitted, fitted[::-1], strict=True):
+            cubes, log_likelihoods = starts[:, :-1].copy(), starts[:, -1].copy()
+            own = (
+                cubes,
+                from_cube(proposal, cubes),
+                log_likelihoods,
+                new_seeds(self.rng, len(cubes)),
+            )
+            pending.append(self.workers.start(Chains(chart, is_plain, proposal, *shared, *own)))
+        trails = [self.workers.finish(*pending), self.workers.finish(pending[1])]
+        tried = np.bincount(np.resize(CYCLE, steps), minlength=3).clip(1)
+        rates = np.array([half.tallies[:, ACCEPTED:].mean(axis=0) / tried for half in trails])
+        changes = np.exp(3 * (rates.mean(axis=0) - _ACCEPTANCE))
+        new = dataclasses.replace(
+            state,
+            population=np.array([np.dstack([one.cubes, one.log_likelihoods]) for one in trails]),
+            random_state=self.rng.bit_generator.state,
+            tallies=dict(self.workers.tallies),
+            calls=state.calls + sum(int(half.tallies[:, CALLS].sum()) for half in trails),
+            level=level,
+            proposals=(fitted[0][0], fitted[1][0]),
+            rounds=state.rounds + 1,
+            jump_rate=float(rates[:, JUMP].min()),
+            near_step=float(np.clip(state.near_step * changes[NEAR], _SHORTEST_STEP, 1)),
+            walk_step=float(np.clip(state.walk_step * changes[WALK], _SHORTEST_STEP, 2)),
+        )
+        return new, trails
+
+    def _prepare(
+        self, state: State, half: int, level: Level, effort: Effort, rng: np.random.Generator
+    ) -> tuple[Proposal, Floats]:
+        """The proposal that one half gives at a level, and where that half's chains start."""
+        chains = state.population[half]
+        # Chain by chain: in the order of steps, systematic resampling would pick few chains.
+        rows = chains.reshape(-1, chains.shape[2])
+        weights = path.reweight(rows[:, -1], state.level, level)[0]
+        drawn = path.resample(weights, effort.points_a_chain * len(chains), rng)
+        chosen, repeats = np.unique(drawn, return_counts=True)
+        previous = state.proposals[half] if state.proposals else None
+        points = rows[chosen, :-1], repeats / len(drawn)
+        proposal = fit_proposal(self.coordinates, *points, effort.components, previous, rng)
+        if level == state.level:
+            return proposal, chains[:, -1]
+        return proposal, rows[path.resample(weights, len(chains), rng)]

@@ -1,0 +1,94 @@
+"""What the chains at the posterior have found, and what is doubtful about it."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from bilby_roq_pv2.priors.transform import Floats
+from bilby_roq_pv2.sampler.smc import diagnostics
+from bilby_roq_pv2.sampler.smc.state import State
+
+_SAMPLES_FOR_EACH_EFFECTIVE = 2
+_LONGEST = 20  # chains grow to so many times the length of their first round
+#: The largest differences in ln Z: between the halves, from the path's, below an earlier attempt's.
+_HALVES, _PATH, _ATTEMPTS = 0.15, 2.0, 0.3
+
+
+class Verdict(NamedTuple):
+    """The result so far. Its evidence is before the constraints renormalise the prior."""
+
+    samples: Floats  # rows of the chart's cube, then ln L
+    effective_samples: float
+    log_evidence: float
+    log_evidence_error: float
+    divergence: float  # between the halves, in bits
+    doubts: list[str]
+    has_clones: bool  # many chains sit where their proposal does not reach
+    is_final: bool  # longer chains are not needed, or are not going to help
+
+
+def judge(state: State, goal: int) -> Verdict | None:
+    """``None`` until there are samples of the posterior. ``goal`` is in effective samples."""
+    if not state.turns:
+        return None
+    states = state.population.reshape(-1, *state.population.shape[2:])
+    count = min(math.ceil(_SAMPLES_FOR_EACH_EFFECTIVE * goal / len(states)), states.shape[1])
+    samples = states[:, states.shape[1] - 1 - np.arange(count) * states.shape[1] // count]
+    ranks = diagnostics.ranks_of(samples)
+    size, apart = diagnostics.effective_samples(ranks), diagnostics.divergence_of_halves(ranks)
+    log_evidence, gap, error = _evidence(state)
+    allowed = diagnostics.allowed_divergence(len(ranks), size)
+    shortfalls = _those_that_hold(
+        (f"there are only {size:.0f} effective samples", size < goal),
+        (
+            f"the two halves of the chains differ by {apart:.4f} bits",
+            apart > allowed,
+        ),
+        (f"ln Z differs by {gap:.2f} between the two halves of the chains", not gap <= _HALVES),
+    )
+    faults = _faults(state, log_evidence)
+    is_final = not shortfalls or _is_hopeless(state, size, goal)
+    is_final |= bool(faults and not state.failures)  # another attempt follows in any case
+    has_clones = apart > 1.5 * allowed
+    rows = samples.reshape(-1, samples.shape[2])
+    return Verdict(
+        rows, size, log_evidence, error, apart, shortfalls + faults, has_clones, is_final
+    )
+
+
+def _is_hopeless(state: State, size: float, goal: int) -> bool:
+    """Whether the chains are too long already, or gain effective samples far too slowly."""
+    chains, length = 2 * state.population.shape[1], state.population.shape[2]
+    longest = _LONGEST * first_length(state, goal)
+    needed = length * (goal - chains) / max(size - chains, 1)
+    return length >= longest or (len(state.turns) >= 3 and needed > 3 * longest)
+
+
+def first_length(state: State, goal: int) -> int:
+    """The states a chain that are enough if the chains mix well."""
+    return math.ceil(2 * goal / state.population.shape[1])
+
+
+def _evidence(state: State) -> tuple[float, float, float]:
+    """ln Z, the difference between the halves' estimates, and the error."""
+    turns = np.array(state.turns)
+    weights = turns[:, 0] / turns[:, 0].sum()
+    halves, variance = weights @ turns[:, [1, 3]], np.sum(weights**2 @ turns[:, [2, 4]])
+    gap = float(np.ptp(halves))
+    return float(halves.mean() - state.log_support), gap, max(math.sqrt(variance), gap) / 2
+
+
+def _faults(state: State, log_evidence: float) -> list[str]:
+    """Signs that the chains lost a mode on the way, which longer chains would not find again."""
+    astray = abs(log_evidence - state.log_allowed_share - state.path_log_evidence)
+    lost = max(state.failures, default=-math.inf) - log_evidence
+    return _those_that_hold(
+        (f"ln Z differs by {astray:.1f} from its estimate along the path", not astray <= _PATH),
+        (f"ln Z was higher by {lost:.2f} at the first attempt", lost > _ATTEMPTS),
+        ("the chains were still climbing when the path was cut short", state.is_cut_short),
+    )
+
+
+def _those_that_hold(*findings: tuple[str, bool]) -> list[str]:
+    return [text for text, holds in findings if holds]
