@@ -63,7 +63,7 @@ def test_a_faint_signal_against_plain_monte_carlo(tmp_path, detectors, changes, 
     far = {"luminosity_distance": PowerLaw(2, 3000, 6000)}
     likelihood, priors = analysis(detectors, 3, far | changes, options)
     result = toys.run_smc(tmp_path, likelihood, priors, effective_samples=4000, self_check=10)
-    draws, weights, log_evidence, error = plain_monte_carlo(likelihood, priors, 400_000)
+    draws, weights, log_evidence, error = plain_monte_carlo(likelihood, priors, 700_000)
     assert error < 0.02 and result.information_gain > 1
     assert result.log_evidence == pytest.approx(log_evidence, abs=0.05)
     for name, column in zip(result.search_parameter_keys, result.samples.T, strict=True):
