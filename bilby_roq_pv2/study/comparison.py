@@ -17,6 +17,7 @@ import bilby
 import numpy as np
 import pandas as pd
 from bilby.core.likelihood import Likelihood
+from bilby.core.prior import PriorDict
 from bilby.core.result import Result
 from bilby.core.sampler.base_sampler import ResumeError
 from scipy.special import softmax
@@ -39,6 +40,7 @@ __all__ = ["Comparison", "compare", "compare_results"]
 
 _CHECKPOINTS = "compare_checkpoints"
 _FREE = ("npool", "print_progress", "check_point_delta_t")  # may change when resuming
+_CONVENTIONS = ("phase", "_time")  # the ends of names that each waveform defines in its own way
 _PARAMETERS = (
     *("chirp_mass", "mass_ratio", "mass_1_source", "mass_2_source", "chi_eff", "chi_p", "a_1"),
     *("a_2", "tilt_1", "tilt_2", "phi_12", "phi_jl", "luminosity_distance", "theta_jn", "psi"),
@@ -75,6 +77,7 @@ def compare(
     check_outdir(folder, overwrite, [f"{name}_result.hdf5" for name in (*labels, "reference")])
     if waveform is not None:
         require_waveform(likelihood, waveform)
+        _require_more_than_conventions(likelihood.priors)
     options = {"nlive": Settings.nlive, "naccept": Settings.naccept, **(sampler_options or {})}
     options["npool"], seconds = workers or available_cores(), {}
     checkpoints = folder / _CHECKPOINTS
@@ -115,8 +118,8 @@ def compare(
         evidences[name] = _evidence(other)
         sides.append(report.Side(name, samples, weights))
         table = _table(sides, ours[0].search_parameter_keys, pairs)
-        if waveform is not None:  # these differ by convention alone
-            table = table[~table.index.str.endswith(("phase", "_time"))]
+        if waveform is not None:
+            table = table[~table.index.str.endswith(_CONVENTIONS)]
     found = Comparison(table, evidences, seconds, reweighted)
     (folder / "reference_result.hdf5").unlink(missing_ok=True)
     for result in filter(None, [*ours, other]):
@@ -195,6 +198,15 @@ def _check_request(
     require_count("runs", runs, 3 if reference == "reweight" else 2)
     require_count("seed", seed, 0)
     require_count("workers", 1 if workers is None else workers, 1)
+
+
+def _require_more_than_conventions(priors: PriorDict) -> None:
+    free = [name for name, prior in priors.items() if not getattr(prior, "is_fixed", True)]
+    if all(name.endswith((*_CONVENTIONS, "time_jitter")) for name in free):
+        raise ValueError(
+            "Only phase and time are free, and two waveforms define those differently. Give "
+            "another parameter a prior with a range."
+        )
 
 
 def _evidence(result: Result) -> tuple[float, float]:

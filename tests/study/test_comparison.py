@@ -132,6 +132,12 @@ def test_a_resumed_comparison_keeps_its_sampler_options(tmp_path, monkeypatch, c
     assert capsys.readouterr().err.count("Resuming from iteration") == 3
 
 
+def test_another_waveform_needs_more_than_phase_and_time_to_compare(tmp_path, capsys):
+    prior = prior_with(tmp_path, ["chirp_mass = 32.0", "luminosity_distance = 2000.0"])
+    assert run(f"{QUICK} --prior-file {prior} --waveform IMRPhenomXP", tmp_path) == 2
+    assert "Only phase and time are free" in capsys.readouterr().err
+
+
 def test_too_few_effective_samples_show_no_posterior(tmp_path):
     line = f"{QUICK} --prior-file {PRIOR} --nlive 20 --naccept 3 --waveform IMRPhenomXPHM"
     assert run(line, tmp_path) == 1

@@ -39,7 +39,7 @@ def with_waveform(name, **changes):
     return dataclasses.replace(SETTINGS, waveform=name, **changes)
 
 
-@pytest.mark.parametrize("tides", [LAMBDAS, TILDES], ids=["lambdas", "tildes"])
+@pytest.mark.parametrize("tides", [LAMBDAS, pytest.param(TILDES, marks=pytest.mark.slow)])
 def test_a_tidal_campaign(tmp_path, tides):
     prior = prior_with(tmp_path, **LIGHT, **tides)
     table = run_campaign(tmp_path, 1, prior_file=prior, settings=STARS, workers=1, progress=False)
