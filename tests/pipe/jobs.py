@@ -20,6 +20,9 @@ QUICK = {
 }
 UNMARGINALISED = {"distance_marginalization": False, "phase_marginalization": False}
 SKY_FRAME = {"reference_frame": "sky", "time_reference": "geocent"}
+NARROW_BAND = {"detectors": "[H1, L1]", "minimum_frequency": 40, "sampling_frequency": 512}
+#: These turn off LAL's own multibanding, which is beyond our tolerance.
+EXACT = {"PhenomXHMThresholdMband": 0, "PhenomXPHMThresholdMband": 0}
 #: That of injection.ini.
 INJECTION = {
     "chirp_mass": 25.0, "mass_ratio": 0.5, "a_1": 0.6, "a_2": 0.4, "tilt_1": 1.1, "tilt_2": 2.0,
@@ -34,7 +37,7 @@ def braces(items, separator=":"):
 
 
 def prior_lines(**changes):
-    """Ini lines for a full prior, with some of it changed."""
+    """Ini lines for a full prior, with some of it changed; None removes one."""
     turn = "Uniform(minimum=0, maximum=2 * np.pi, boundary='periodic')"
     priors = {
         "chirp_mass": "Uniform(minimum=20, maximum=30)",
@@ -46,7 +49,8 @@ def prior_lines(**changes):
         **dict.fromkeys(("tilt_1", "tilt_2", "theta_jn"), "Sine(name='angle')"),
         **dict.fromkeys(("phi_12", "phi_jl", "psi", "phase"), turn),
     }
-    return {"prior_file": None, "prior_dict": braces(priors | changes, " =")}
+    priors = {name: prior for name, prior in (priors | changes).items() if prior is not None}
+    return {"prior_file": None, "prior_dict": braces(priors, " =")}
 
 
 def write_ini(folder, example="injection.ini", **changes):
@@ -115,13 +119,13 @@ def analysis_of(dump, *arguments):
     return job.get_likelihood_and_priors()
 
 
-def assert_agrees_with_lal(folder, result, detectors=None, rows=10):
+def assert_agrees_with_lal(folder, result, detectors=None, rows=10, generator=make_generator):
     """A finished posterior fits the signal, and has the SNRs that LAL gives for its samples."""
     ifos = DataDump.from_pickle(dump_file(folder)).interferometers
     ifos = bilby.gw.detector.InterferometerList(
         [ifo for ifo in ifos if detectors is None or ifo.name in detectors]
     )
-    full = full_likelihood(ifos, make_generator(ifos))
+    full = full_likelihood(ifos, generator(ifos))
     levels = []
     for sample in result.posterior.sample(rows, random_state=1).to_dict("records"):
         levels.append(full.log_likelihood_ratio(sample))

@@ -59,6 +59,24 @@ def test_a_band_in_the_waveform_arguments_is_honoured():
     assert_same_as_ordinary(jobs.generate(**PLAIN, waveform_arguments_dict=band))
 
 
+def test_orders_that_lal_ignores_change_nothing():
+    ours, _ = assert_same_as_ordinary(
+        jobs.generate(**PLAIN, pn_amplitude_order=1, pn_phase_order=4)
+    )
+    assert ours.meta_data["roq"]["is_native"] and ours.counts["roq"] > 0
+
+
+def test_a_mode_array_and_lals_flags_are_honoured():
+    lines = {
+        "waveform_approximant": "IMRPhenomXPHM",
+        "mode_array": "[[2, 2], [3, 3]]",
+        "waveform_arguments_dict": jobs.braces(jobs.EXACT | {"PhenomXPrecVersion": 102}),
+    }
+    ours, _ = assert_same_as_ordinary(jobs.generate(**PLAIN | lines | jobs.NARROW_BAND))
+    flags = '{"PhenomXPrecVersion": 102, "mode_array": [[2, 2], [3, 3]]}'
+    assert ours.meta_data["roq"]["waveform"] == f"IMRPhenomXPHM {flags}"
+
+
 def test_a_prior_wider_than_the_basis(messages):
     injection = jobs.INJECTION | {"chirp_mass": 14.8, "a_1": 0.95, "luminosity_distance": 600.0}
     spin = "Uniform(minimum=0, maximum=0.99)"
@@ -146,8 +164,11 @@ def test_the_table_of_a_shipped_prior_reaches_bilbys_likelihood():
 @pytest.mark.parametrize(
     ("line", "named"),
     [
-        ({"waveform_approximant": "IMRPhenomXPHM"}, "IMRPhenomXPHM"),
-        ({"pn_phase_order": 4}, "pn_phase_order"),
+        ({"waveform_approximant": "IMRPhenomTP"}, "cannot evaluate IMRPhenomTP at chosen"),
+        (
+            {"waveform_approximant": "IMRPhenomXPHM", "phase_marginalization": True},
+            "phase_marginalization would be wrong for IMRPhenomXPHM",
+        ),
         ({"extra_likelihood_kwargs": "{basis: 5s}"}, "5s"),
     ],
 )

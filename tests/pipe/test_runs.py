@@ -1,13 +1,15 @@
 """Whole runs of the unpatched ``bilby_pipe``, from generation to the final result."""
 
+import functools
 import signal
 import subprocess
 
+import bilby
 import numpy as np
 import pytest
 from bilby_pipe.utils import DataDump
 from pipe import jobs
-from support import data_folder
+from support import NO_TILTS, data_folder, make_generator
 
 from bilby_roq_pv2.files import cache_folder
 
@@ -52,6 +54,67 @@ def test_only_the_likelihood_type_is_changed(tmp_path):
     levels = [full.log_likelihood_ratio(fixed | {"chirp_mass": mass}) for mass in masses]
     evidence = np.log(np.exp(levels).sum() * (masses[1] - masses[0]) / 10)
     assert result.log_bayes_factor == pytest.approx(evidence, abs=3 * result.log_evidence_err)
+
+
+def test_higher_modes_through_lal(tmp_path):
+    injection = jobs.INJECTION | {"luminosity_distance": 1200.0}
+    fixed = {k: v for k, v in injection.items() if k not in ("chirp_mass", "phase")}
+    log = jobs.run_locally(
+        tmp_path,
+        waveform_approximant="IMRPhenomXPHM",
+        injection_dict=jobs.braces(injection),
+        sampler_kwargs="{nlive: 30, naccept: 2, self_check: 10}",
+        **jobs.prior_lines(**fixed, chirp_mass="Uniform(minimum=24, maximum=26)"),
+        **jobs.UNMARGINALISED | jobs.SKY_FRAME | jobs.NARROW_BAND,
+    )
+    assert log.count("IMRPhenomXPHM, through LAL") == 2
+    result = jobs.read_result(tmp_path)
+    assert result.waveform_approximant == "IMRPhenomXPHM"
+    assert_checked_itself(result)
+    generator = functools.partial(
+        make_generator, waveform_approximant="IMRPhenomXPHM", **jobs.EXACT
+    )
+    jobs.assert_agrees_with_lal(tmp_path, result, generator=generator)
+
+
+@pytest.mark.slow
+def test_neutron_stars_with_tides(tmp_path):
+    stars = {"chirp_mass": 1.4, "mass_ratio": 0.9, "chi_1": 0.02, "chi_2": -0.01}
+    stars |= {"lambda_1": 300.0, "lambda_2": 600.0, "luminosity_distance": 50.0}
+    injection = {k: v for k, v in (jobs.INJECTION | stars).items() if k not in NO_TILTS}
+    free = dict.fromkeys(("lambda_1", "lambda_2"), "Uniform(minimum=0, maximum=5000)")
+    fixed = {k: v for k, v in injection.items() if k not in ("phase", "luminosity_distance")}
+    distance = "PowerLaw(alpha=2, minimum=10, maximum=200)"
+    jobs.run_locally(
+        tmp_path,
+        frequency_domain_source_model="lal_binary_neutron_star",
+        waveform_approximant="IMRPhenomD_NRTidalv2",
+        default_prior="BNSPriorDict",
+        detectors="[H1, L1]",
+        minimum_frequency=100,
+        injection_dict=jobs.braces(injection),
+        **jobs.prior_lines(**NO_TILTS | fixed | free, luminosity_distance=distance),
+        **jobs.SKY_FRAME,
+    )
+    result = jobs.read_result(tmp_path)
+    assert_checked_itself(result)
+    generator = functools.partial(
+        make_generator,
+        model=bilby.gw.source.lal_binary_neutron_star,
+        conversion=bilby.gw.conversion.convert_to_lal_binary_neutron_star_parameters,
+        waveform_approximant="IMRPhenomD_NRTidalv2",
+    )
+    jobs.assert_agrees_with_lal(tmp_path, result, generator=generator)
+    # The prior's median is 2500.
+    assert result.posterior["lambda_tilde"].quantile(0.95) < 1200
+
+
+def test_submission_warns_of_a_missing_roq_folder(tmp_path):
+    """Without --submit, bilby_pipe only writes HTCondor's files."""
+    lines = {"roq_folder": tmp_path / "gone", "transfer_files": True} | jobs.prior_lines()
+    log = jobs.run(tmp_path, "bilby_pipe", jobs.write_ini(tmp_path, **lines).name)
+    assert log.count("gone does not exist on this machine") == 1
+    assert list(tmp_path.glob("outdir/submit/dag_*.submit"))
 
 
 @pytest.mark.slow
