@@ -56,19 +56,21 @@ def test_only_the_likelihood_type_is_changed(tmp_path):
     assert result.log_bayes_factor == pytest.approx(evidence, abs=3 * result.log_evidence_err)
 
 
-def test_higher_modes_through_lal(tmp_path):
+def test_higher_modes_through_lal(tmp_path, monkeypatch):
+    """Only the analysis is a process of its own, as each costs ten seconds of imports."""
+    monkeypatch.chdir(tmp_path)
     injection = jobs.INJECTION | {"luminosity_distance": 1200.0}
     fixed = {k: v for k, v in injection.items() if k not in ("chirp_mass", "phase")}
-    log = jobs.run_locally(
-        tmp_path,
+    dump = jobs.generate(
         waveform_approximant="IMRPhenomXPHM",
         injection_dict=jobs.braces(injection),
         sampler_kwargs="{nlive: 30, naccept: 2, self_check: 10}",
         **jobs.prior_lines(**fixed, chirp_mass="Uniform(minimum=24, maximum=26)"),
         **jobs.UNMARGINALISED | jobs.SKY_FRAME | jobs.NARROW_BAND,
     )
-    assert log.count("IMRPhenomXPHM, through LAL") == 2
-    result = jobs.read_result(tmp_path)
+    log = jobs.run(tmp_path, "bilby_pipe_analysis", "run.ini", "--local", "--data-dump-file", dump)
+    assert "IMRPhenomXPHM, through LAL" in log
+    result = jobs.read_result(tmp_path, "result/*_result.hdf5")
     assert result.waveform_approximant == "IMRPhenomXPHM"
     assert_checked_itself(result)
     generator = functools.partial(

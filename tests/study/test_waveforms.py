@@ -153,18 +153,25 @@ def test_higher_modes_get_a_longer_segment_and_a_sampled_phase(messages):
     assert likelihood.meta_data["waveform_arguments"]["PhenomXPrecVersion"] == 102
 
 
-def test_the_flags_of_both_commands(tmp_path, capsys):
-    words = ["--prior-file", str(prior_with(tmp_path, **ALIGNED)), "--outdir", str(tmp_path)]
+def shared_words(folder):
+    words = ["--prior-file", str(prior_with(folder, **ALIGNED)), "--outdir", str(folder)]
     words += ["--detectors", "H1", "--minimum-frequency", "40", "--maximum-frequency", "256"]
-    words += ["--nlive", "20", "--naccept", "2", "--workers", "1", "--quiet", "--duration", "2"]
-    campaign = ["campaign", *words, "--injections", "1", "--check-samples", "5"]
+    return [*words, "--nlive", "20", "--naccept", "2", "--workers", "1", "--quiet"]
+
+
+def test_a_campaign_keeps_its_waveform(tmp_path, capsys):
+    campaign = ["campaign", *shared_words(tmp_path), "--injections", "1", "--check-samples", "5"]
     assert main([*campaign, "--waveform", "imrphenomxas"]) == 0
     stored = json.loads((tmp_path / "campaign.json").read_text())["configuration"]
     assert stored["waveform"] == "IMRPhenomXAS"
     assert main(campaign) == 2
     assert "its waveform is IMRPhenomXAS, not IMRPhenomPv2" in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_a_comparison_has_a_flag_for_each_waveform(tmp_path):
     flags = ["--sampled-waveform", "IMRPhenomXAS", "--waveform", "IMRPhenomD"]
-    assert main(["compare", *words, *flags]) == 1  # so few samples are too few
+    assert main(["compare", *shared_words(tmp_path), *flags]) == 1  # so few samples are too few
     assert "IMRPhenomD less IMRPhenomXAS" in (tmp_path / "compare.html").read_text()
     result = bilby.read_in_result(str(tmp_path / "roq_0_result.hdf5"))
     assert result.waveform_approximant == "IMRPhenomXAS"
