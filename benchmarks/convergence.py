@@ -20,7 +20,7 @@ import time
 from collections.abc import Mapping, Sequence
 from concurrent.futures import as_completed
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import bilby
 import numpy as np
@@ -42,7 +42,7 @@ SMALLEST_P_VALUE, WIDTH_TOLERANCE, LEVEL_TOLERANCE = 0.01, 0.02, 0.1
 class Run(NamedTuple):
     """One recovery: ``samples`` has a column for each free parameter."""
 
-    samples: Mapping[str, Any]
+    samples: Mapping[str, np.ndarray]
     log_evidence: float
     log_evidence_error: float
     network_snr: float
@@ -55,8 +55,8 @@ class Verdict(NamedTuple):
     evidence_offset: float
     evidence_p_value: float
     width_ratio: float
-    level_errors: Any
-    js_bits: Any
+    level_errors: np.ndarray
+    js_bits: np.ndarray
 
     @property
     def has_converged(self) -> bool:

@@ -1,18 +1,19 @@
 """jim's JAX likelihoods on the CPU, called as its samplers call them: ``jit(vmap(...))``."""
 
+import inspect
 import logging
 import time
-from typing import Any
 
 import jax
 import numpy as np
+from bilby.gw.detector import Interferometer
 
 jax.config.update("jax_platforms", "cpu")
 jax.config.update("jax_enable_x64", True)  # jim needs it, before it makes its constants
 
 from jimgw.core.single_event import likelihood as kinds  # noqa: E402
 from jimgw.core.single_event.data import Data, PowerSpectrum  # noqa: E402
-from jimgw.core.single_event.detector import get_detector_preset  # noqa: E402
+from jimgw.core.single_event.detector import Detector, get_detector_preset  # noqa: E402
 from jimgw.core.single_event.transforms import (  # noqa: E402
     MassRatioToSymmetricMassRatioTransform,
     SpinAnglesToCartesianSpinTransform,
@@ -24,27 +25,33 @@ from benchmarks.peers import Problem  # noqa: E402
 
 logging.getLogger("jimgw").setLevel(logging.ERROR)
 
+Parameters = dict[str, jax.typing.ArrayLike]
+
 _CHAINS = 1000  # the default of its samplers
 _VALUES_AT_ONCE = 2**18  # fewer chains at once on long grids, which would need gigabytes
+# From jimgw 0.6 the trigger time belongs to the data.
+_FOR_DATA, _FOR_LIKELIHOOD = {"trigger_time": TRIGGER}, {}
+if "trigger_time" not in inspect.signature(Data.from_fd).parameters:
+    _FOR_DATA, _FOR_LIKELIHOOD = _FOR_LIKELIHOOD, _FOR_DATA
 _NAMES = {"chirp_mass": "M_c", "mass_ratio": "q", "luminosity_distance": "d_L", "phase": "phase_c"}
 
 
-def _renamed(parameters: dict[str, Any]) -> dict[str, Any]:
+def _renamed(parameters: Parameters) -> Parameters:
     renamed = {_NAMES.get(name, name): value for name, value in parameters.items()}
     renamed["t_c"] = renamed.pop("geocent_time") - TRIGGER
     return renamed
 
 
-def _transformed(parameters: dict[str, Any]) -> dict[str, Any]:
+def _transformed(parameters: Parameters) -> Parameters:
     cartesian = SpinAnglesToCartesianSpinTransform(REFERENCE_FREQUENCY).forward(parameters)
     return MassRatioToSymmetricMassRatioTransform.forward(cartesian)
 
 
-def _detector(ifo: Any) -> Any:
+def _detector(ifo: Interferometer) -> Detector:
     detector = get_detector_preset()[ifo.name]
     frequencies = jax.numpy.asarray(ifo.frequency_array)
     strain = jax.numpy.asarray(ifo.frequency_domain_strain)
-    detector.set_data(Data.from_fd(strain, frequencies, ifo.start_time))
+    detector.set_data(Data.from_fd(strain, frequencies, start_time=ifo.start_time, **_FOR_DATA))
     detector.set_psd(
         PowerSpectrum(jax.numpy.asarray(ifo.power_spectral_density_array), frequencies)
     )
@@ -61,7 +68,7 @@ class Jim:
             "waveform": waveform,
             "f_min": MINIMUM_FREQUENCY,
             "f_max": float(problem.case.maximum_frequency),
-            "trigger_time": TRIGGER,
+            **_FOR_LIKELIHOOD,
         }
         if method == "relative":
             reference = _transformed(_renamed(problem.injection))

@@ -1,7 +1,7 @@
 """smc_roq against dynesty_roq: the cost of a whole analysis, and whether the answers agree.
 
     python -m benchmarks.samplers cases --data FOLDER [--cases GW150914 8s] [--nested 1000/60]
-    python -m benchmarks.samplers injections [--count 100] [--repeated 20] [--seed 4]
+    python -m benchmarks.samplers injections [--count 60] [--repeated 20] [--seed 4]
     python -m benchmarks.samplers threads
 
 ``cases`` times each run from the data to the saved result, on one core, with warm caches. FOLDER is
@@ -36,6 +36,7 @@ from bilby_roq_pv2.study.settings import Settings
 CASES = ("GW150914", "GW151226", "8s", "128s")
 SMC = "smc_roq"
 SNR = 20.0
+_LEAN = {"save": False, "self_check": 0, "check_point": False}
 PARAMETERS = (
     *("chirp_mass", "mass_ratio", "a_1", "a_2", "tilt_1", "tilt_2", "phi_12", "phi_jl", "theta_jn"),
     *("psi", "ra", "dec", "geocent_time", "luminosity_distance", "phase", "chi_eff", "chi_p"),
@@ -59,7 +60,7 @@ class Run(NamedTuple):
     warned: bool
 
 
-def analyse(make: Maker, setting: str, seed: int, npool: int = 1) -> Run:
+def analyse(make: Maker, setting: str, seed: int, **changes: object) -> Run:
     """``setting`` is ``smc_roq``, or dynesty_roq's ``nlive/naccept``."""
     options = {"sampler": SMC}
     if setting != SMC:
@@ -71,11 +72,9 @@ def analyse(make: Maker, setting: str, seed: int, npool: int = 1) -> Run:
             *make(),
             outdir=folder,
             seed=seed,
-            npool=npool,
             print_progress=False,
             conversion_function=bilby.gw.conversion.generate_all_bbh_parameters,
-            save="hdf5",
-            **options,
+            **{"save": "hdf5"} | options | changes,
         )
         seconds = time.process_time() - start
     report = result.meta_data.get(SMC, {"attempts": 1, "converged": True})
@@ -92,11 +91,11 @@ def analyse(make: Maker, setting: str, seed: int, npool: int = 1) -> Run:
     )
 
 
-def kept(folder: Path, name: str, make: Maker, setting: str, seed: int) -> Run:
+def kept(folder: Path, name: str, make: Maker, setting: str, seed: int, **changes: object) -> Run:
     """`analyse`, unless that has been done."""
     path = folder / f"{name}_{setting.replace('/', '_')}_{seed}.npz"
     if not path.exists():
-        run = analyse(make, setting, seed)
+        run = analyse(make, setting, seed, **changes)
         with atomic_path(path) as temporary, temporary.open("wb") as file:
             np.savez(file, **run._asdict())
     with np.load(path) as file:
@@ -182,12 +181,14 @@ def recover_injections(options: argparse.Namespace) -> str:
             return likelihood, sampled_priors(likelihood)
 
         name = f"injection_{options.seed}_{injection.number}"
-        runs.append(first := kept(options.outdir, name, make, SMC, 2 * injection.number))
+        runs.append(first := kept(options.outdir, name, make, SMC, 2 * injection.number, **_LEAN))
         truth = [injection.parameters[name] for name in PARAMETERS[:15]]
         levels.append(np.mean(truth > first.samples[:15].T, axis=0))
         snr = np.linalg.norm([ifo.meta_data["optimal_SNR"] for ifo in detectors])
         if 8 <= snr <= 50 and len(apart) < options.repeated:
-            runs.append(second := kept(options.outdir, name, make, SMC, 2 * injection.number + 1))
+            runs.append(
+                second := kept(options.outdir, name, make, SMC, 2 * injection.number + 1, **_LEAN)
+            )
             bits = largest_divergence(first.samples, second.samples)[0]
             apart.append((bits, abs(first.log_bayes_factor - second.log_bayes_factor)))
     found = p_values(dict(zip(PARAMETERS, np.transpose(levels), strict=False)))
@@ -199,7 +200,9 @@ def recover_injections(options: argparse.Namespace) -> str:
         "p-value of theta_jn": f"{found['theta_jn']:.3f}",
         "runs; tried again; warned": f"{len(runs)}; {sum(run.attempts > 1 for run in runs)}; "
         f"{sum(run.warned for run in runs)}",
-        "median CPU s a run": f"{np.median([run.cpu_seconds for run in runs]):.1f}",
+        "M calls: median, most": "{:.2f}, {:.2f}".format(
+            *np.quantile([run.calls / 1e6 for run in runs], [0.5, 1])
+        ),
         "pairs of seeds; those within 0.01 bits": f"{len(bits)}; {np.sum(bits <= 0.01)}",
         "largest JS and ΔlnZ of a pair": f"{bits.max(initial=0):.4f}, {gaps.max(initial=0):.3f}",
     }
@@ -210,7 +213,7 @@ def _sampling_seconds(setting: str, npool: int) -> float:
     bilby.core.utils.logger.setLevel("ERROR")
     make = maker("4s", None)
     analyse(make, "20/1", 0)
-    return analyse(make, setting, 1, npool).sampling_seconds
+    return analyse(make, setting, 1, npool=npool).sampling_seconds
 
 
 def compare_threads(options: argparse.Namespace) -> str:
@@ -234,7 +237,7 @@ def main() -> None:
     add("--nested", nargs="*", default=["1000/60"], metavar="NLIVE/NACCEPT")
     add("--nested-seeds", nargs="+", type=int, default=[1])
     add("--marginalise-time", action="store_true")
-    add("--count", type=int, default=100, help="of injections")
+    add("--count", type=int, default=60, help="of injections")
     add("--repeated", type=int, default=20, help="injections of SNR 8 to 50 that get a second seed")
     add("--seed", type=int, default=4, help="of the injections")
     options = parser.parse_args()

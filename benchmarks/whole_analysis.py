@@ -24,8 +24,11 @@ SNR = 12.0
 TITLES = {"ours": "ours, `dynesty_roq`", "bilby": "bilby's ROQ, `dynesty`"}
 PARAMETERS = ("chirp_mass", "mass_ratio", "chi_eff", "chi_p", "luminosity_distance")
 
+#: What is kept of a run, as JSON holds it.
+Figures = dict[str, Any]
 
-def run(side: str, options: argparse.Namespace) -> dict[str, Any]:
+
+def run(side: str, options: argparse.Namespace) -> Figures:
     """One analysis: its costs and its answer."""
     ifos, _ = make_data(CASE, SNR)
     arguments: dict[str, Any] = {
@@ -79,7 +82,7 @@ def run(side: str, options: argparse.Namespace) -> dict[str, Any]:
     }
 
 
-def _column(run: dict[str, Any]) -> dict[str, str]:
+def _column(run: Figures) -> dict[str, str]:
     return {
         "CPU time, s": f"{run['cpu_seconds']:.1f}",
         "of which construction": f"{run['construction_cpu_seconds']:.1f}",
@@ -94,7 +97,7 @@ def _column(run: dict[str, Any]) -> dict[str, str]:
     }
 
 
-def report(runs: dict[str, Any]) -> str:
+def report(runs: dict[str, Figures]) -> str:
     """The runs side by side, and the ratio of their times."""
     columns = [_column(run) for run in runs.values()]
     lines = [[name, *(column[name] for column in columns)] for name in columns[0]]

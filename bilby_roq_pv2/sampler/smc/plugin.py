@@ -201,7 +201,7 @@ class SMCROQ(Plugin):
             return
         facts, arrays = self._state.pack()
         facts |= {
-            "names": self.search_parameter_keys,
+            "names": self._run.workers.problem.names[: len(self._run.prior.dimensions)],
             "constraints": constraint_limits(self.priors),
             "seconds": time.monotonic() - self._began,
         }
