@@ -32,9 +32,11 @@ INJECTION = {
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--outdir", default="outdir_injection")
-    parser.add_argument("--sampler", default="dynesty_roq", choices=["dynesty_roq", "dynesty"])
-    parser.add_argument("--nlive", type=int, default=500)
-    parser.add_argument("--naccept", type=int, default=20)
+    parser.add_argument(
+        "--sampler", default="smc_roq", choices=["smc_roq", "dynesty_roq", "dynesty"]
+    )
+    parser.add_argument("--nlive", type=int, default=500, help="for nested sampling")
+    parser.add_argument("--naccept", type=int, default=20, help="for nested sampling")
     parser.add_argument("--npool", type=int, default=2)
     options = parser.parse_args()
 
@@ -61,23 +63,26 @@ def main() -> None:
         distance_marginalization=True,
         phase_marginalization=True,
     )
+    nested = {
+        "sample": "acceptance-walk",
+        "nlive": options.nlive,
+        "naccept": options.naccept,
+        "print_method": "interval-5",
+        "check_point_plot": False,
+    }
     result = bilby.run_sampler(
         likelihood,
         priors,
         sampler=options.sampler,
-        sample="acceptance-walk",
-        nlive=options.nlive,
-        naccept=options.naccept,
         npool=options.npool,
         seed=1,
-        print_method="interval-5",
-        check_point_plot=False,
         injection_parameters=INJECTION,
         conversion_function=bilby.gw.conversion.generate_all_bbh_parameters,
         result_class=bilby.gw.result.CBCResult,
         outdir=options.outdir,
         label="injection",
         save="hdf5",
+        **({} if options.sampler == "smc_roq" else nested),
     )
     shown = ["chirp_mass", "mass_ratio", "chi_eff", "chi_p", "luminosity_distance", "theta_jn"]
     result.plot_corner({name: result.injection_parameters[name] for name in shown}, dpi=100)

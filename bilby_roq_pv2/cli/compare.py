@@ -57,6 +57,7 @@ def run(arguments: argparse.Namespace) -> int:
             waveform=arguments.waveform,
             runs=3 if arguments.runs is None else arguments.runs,
             seed=settings.seed,
+            sampler=settings.sampler,
             sampler_options=options,
             injection_parameters=truths,
             workers=arguments.workers,

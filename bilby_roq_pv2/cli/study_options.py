@@ -8,14 +8,14 @@ from pathlib import Path
 from typing import Any
 
 from bilby_roq_pv2.cli import common
-from bilby_roq_pv2.study.settings import Settings
+from bilby_roq_pv2.study.settings import SAMPLERS, Settings
 
 _NUMBERS: dict[str, tuple[Callable[[str], float], str, str]] = {
     "minimum_frequency": (float, "HZ", ""),
     "maximum_frequency": (float, "HZ", ""),
     "reference_frequency": (float, "HZ", "of the spins; "),
-    "nlive": (common.count, "N", "live points; "),
-    "naccept": (common.count, "N", "accepted steps a chain; "),
+    "nlive": (common.count, "N", "live points of dynesty_roq; "),
+    "naccept": (common.count, "N", "its accepted steps a chain; "),
     "seed": (int, "N", ""),
 }
 
@@ -37,6 +37,7 @@ def add_arguments(parser: argparse.ArgumentParser, waveform_flag: str) -> None:
     add("--zero-noise", action="store_true", help="inject into no noise at all")
     add("--duration", type=float, metavar="SECONDS", help="default: enough for the whole prior")
     add("--basis", help="a shipped name or a path; default: chosen from the prior")
+    add("--sampler", choices=SAMPLERS, help=f"default: {Settings.sampler}")
     for name, (kind, unit, words) in _NUMBERS.items():
         text = f"{words}default: {getattr(Settings, name):g}"
         add(f"--{name.replace('_', '-')}", type=kind, metavar=unit, help=text)

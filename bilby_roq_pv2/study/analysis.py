@@ -323,13 +323,14 @@ def run_sampler(
     priors: PriorDict,
     folder: PathLike,
     label: str,
+    sampler: str = Settings.sampler,
     **options: object,
 ) -> Result:
-    """A run of ``dynesty_roq`` with every derived column. ``folder`` gets its working files."""
+    """A sampler's run with every derived column. ``folder`` gets its working files."""
     result = bilby.run_sampler(
         likelihood,
         priors.copy(),
-        sampler="dynesty_roq",
+        sampler=sampler,
         outdir=str(folder),
         label=label,
         conversion_function=generate_all_bbh_parameters,

@@ -102,7 +102,7 @@ def _pp_section(
     elif combined < _SIGNIFICANCE:
         page.paragraph(
             f"The test fails: the combined p-value is below {_SIGNIFICANCE}. The usual cause is a "
-            "sampler that has not converged: raise nlive and naccept.",
+            "sampler that has not converged: with dynesty_roq, raise nlive and naccept.",
             warning=True,
         )
     if len(next(iter(levels.values()))) < _FEW:
@@ -157,6 +157,7 @@ def _settings_section(page: Page, analysis: Analysis, injection_file: PathLike |
     curves = (f"{name}: {files.get(name, 'default curve')}" for name in settings.detectors)
     band = f"{settings.minimum_frequency:g} to {settings.maximum_frequency:g} Hz"
     page.heading("Settings")
+    lengths = f", nlive {settings.nlive}, naccept {settings.naccept}"
     page.table(
         [
             ("waveform", analysis.model.name),
@@ -166,7 +167,7 @@ def _settings_section(page: Page, analysis: Analysis, injection_file: PathLike |
             ("data", f"{analysis.duration:g} s, {band}"),
             ("reference frequency", f"{settings.reference_frequency:g} Hz"),
             ("basis", settings.basis or "chosen from the prior"),
-            ("sampler", f"dynesty_roq, nlive {settings.nlive}, naccept {settings.naccept}"),
+            ("sampler", settings.sampler + lengths * (settings.sampler == "dynesty_roq")),
             ("seed", settings.seed),
             ("version", f"bilby_roq_pv2 {__version__}"),
         ]

@@ -33,7 +33,7 @@ from bilby_roq_pv2.study.comparison_report import Comparison
 from bilby_roq_pv2.study.divergence import Column, divergences, shuffled_divergences
 from bilby_roq_pv2.study.recovery import result_bytes
 from bilby_roq_pv2.study.reweighting import Reweighted, require_waveform, reweight
-from bilby_roq_pv2.study.settings import PathLike, Settings, require_count
+from bilby_roq_pv2.study.settings import PathLike, Settings, require_count, require_sampler
 from bilby_roq_pv2.study.target import Target
 
 __all__ = ["Comparison", "compare", "compare_results"]
@@ -56,6 +56,7 @@ def compare(
     waveform: str | None = None,
     runs: int = 3,
     seed: int = 1,
+    sampler: str = Settings.sampler,
     sampler_options: Mapping[str, object] | None = None,
     injection_parameters: Mapping[str, float] | None = None,
     label: str = "",
@@ -66,13 +67,14 @@ def compare(
 
     ``reference`` is ``"reweight"``, or ``"run"`` for a run of bilby's likelihood on bilby's walker.
     The sampled waveform is the likelihood's, and ``waveform`` names another to reweight to.
-    ``runs`` is the number of our runs, and ``sampler_options`` go to ``dynesty_roq``. With
+    ``runs`` is the number of our runs, and ``sampler_options`` go to ``sampler``. With
     ``workers`` other than 1 (None: one a core), a script needs ``if __name__ == "__main__":``.
     ``outdir`` gets ``compare.html``, ``compare.csv`` and each result. An interrupted comparison
     resumes its runs.
     """
     folder, priors = Path(outdir), sampled_priors(likelihood)
     _check_request(reference, waveform, runs, seed, workers)
+    require_sampler(sampler)
     labels = [f"roq_{index}" for index in range(runs)]
     check_outdir(folder, overwrite, [f"{name}_result.hdf5" for name in (*labels, "reference")])
     if waveform is not None:
@@ -86,12 +88,14 @@ def compare(
     def run(sampled: Likelihood, name: str, index: int) -> Result:
         logger.info(f"Sampling: {name}.")
         own = seed_for(seed, index, "sampler")
+        # bilby's likelihood has no compiled form, which smc_roq needs.
+        kind = sampler if sampled is likelihood else "dynesty_roq"
         try:
-            result = run_sampler(sampled, priors, checkpoints, f"{own}", seed=own, **options)
+            result = run_sampler(sampled, priors, checkpoints, f"{own}", kind, seed=own, **options)
         except ResumeError as error:
             raise ValueError(
                 f"{checkpoints} holds an interrupted comparison that cannot be resumed with these "
-                "data and priors. Delete that folder, or use another outdir."
+                "data, priors and sampler. Delete that folder, or use another outdir."
             ) from error
         result.label, seconds[name] = name, float(result.sampling_time)
         result.injection_parameters = injection_parameters and dict(injection_parameters)

@@ -59,6 +59,7 @@ def recover(analysis: Analysis, injection: Injection) -> Recovery:
             sampled_priors(likelihood),
             at,
             result_label(injection.number),
+            settings.sampler,
             nlive=settings.nlive,
             naccept=settings.naccept,
             seed=seed_for(settings.seed, injection.number, "sampler"),
@@ -94,7 +95,7 @@ def _summary(
     result: Result, likelihood: PrecessingROQLikelihood, check_samples: int
 ) -> dict[str, float]:
     check = reweight(result, likelihood, samples=check_samples)
-    routes = result.meta_data["dynesty_roq"]["routes"]
+    routes = result.meta_data[result.sampler]["routes"]
     snrs = [ifo.meta_data["optimal_SNR"] for ifo in likelihood.interferometers]
     return {
         "network_snr": float(np.linalg.norm(snrs)),

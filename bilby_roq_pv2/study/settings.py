@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 
 __all__ = ["Settings"]
 
+SAMPLERS = ("dynesty_roq", "smc_roq")
 PathLike = str | os.PathLike[str]
 _SMALLEST = {"nlive": 3, "naccept": 1, "seed": 0, "check_samples": 2}
 _POSITIVE = ("duration", "minimum_frequency", "maximum_frequency", "reference_frequency")
@@ -32,6 +33,9 @@ class Settings:
         the prior, in the waveform's highest mode.
     basis:
         A name or a path. By default it is chosen from the prior.
+    sampler:
+        ``"dynesty_roq"`` or ``"smc_roq"``. The second uses ``nlive`` and ``naccept`` only for a run
+        that it hands to the first.
     seed:
         With an injection's number, it decides the injection, the noise and the sampler's steps.
     check_samples:
@@ -48,6 +52,7 @@ class Settings:
     maximum_frequency: float = 1024.0
     reference_frequency: float = 20.0
     basis: PathLike | None = None
+    sampler: str = "dynesty_roq"
     nlive: int = 1000
     naccept: int = 20
     seed: int = 1
@@ -56,6 +61,7 @@ class Settings:
     def __post_init__(self) -> None:
         if not isinstance(self.waveform, str):
             raise ValueError(f"waveform is {self.waveform!r}: give the name of an approximant.")
+        require_sampler(self.sampler)
         for name, smallest in _SMALLEST.items():
             require_count(name, getattr(self, name), smallest)
         for name in _POSITIVE:
@@ -75,6 +81,12 @@ class Settings:
                 )
             if name in self.psd_files and name in self.asd_files:
                 raise ValueError(f"{name} has both a PSD file and an ASD file. Give one.")
+
+
+def require_sampler(name: object) -> None:
+    """Raise ``ValueError`` unless it names one of this package's samplers."""
+    if name not in SAMPLERS:
+        raise ValueError(f"sampler is {name!r}: give {' or '.join(map(repr, SAMPLERS))}.")
 
 
 def require_count(name: str, value: object, smallest: int) -> None:

@@ -65,8 +65,8 @@ def test_without_a_seed_bilbys_generator_decides(tmp_path):
 def test_run_sampler_gives_an_ordinary_result(tmp_path, extension):
     likelihood = toys.Gaussian(**toys.PEAKS, w=(1.0, 2.0))
     priors = core.PriorDict({**toys.box("zxy"), "w": 3.0})
-    sampler = toys.make_smc(tmp_path, likelihood, priors, use_ratio=False)
-    result = bilby.run_sampler(likelihood, priors, "label", tmp_path, sampler, save=extension)
+    options = {"seed": 1, "use_ratio": False, "save": extension}
+    result = bilby.run_sampler(likelihood, priors, "label", str(tmp_path), "smc_roq", **options)
     assert type(result) is bilby.result.Result
     saved = bilby.read_in_result(str(tmp_path / f"label_result.{extension}"))
     assert saved.sampler == "smc_roq" and report(saved)["converged"]
