@@ -9,6 +9,13 @@ import pytest
 
 
 @pytest.fixture
+def trusting(monkeypatch):
+    """Keep a basis that the start-up check would leave for the lattice, to see its own values."""
+    for name in ("_SCREEN_ERROR", "_ENOUGH"):
+        monkeypatch.setattr(f"bilby_roq_pv2.adapter.start_up.{name}", float("inf"))
+
+
+@pytest.fixture
 def messages():
     """What the package logs; bilby's logger does not propagate to pytest's own capture."""
     lines = []

@@ -150,8 +150,8 @@ def test_lal_as_the_back_end(messages):
     ours = PrecessingROQLikelihood(ifos, generator, priors=make_priors())
     points = [injection, injection | BEHIND_THE_FENCE, *prior_draws(make_priors(), 20, 500.0)]
     assert share_of_tolerance(ours, full_likelihood(ifos), points) <= 1
-    assert ours.compiled(list(injection)) is None
-    assert any("slower" in line and "LAL" in line for line in messages)
+    assert ours.compiled(list(injection))
+    assert any("IMRPhenomPv2, through LAL, on the basis" in line for line in messages)
 
 
 def test_a_detectors_reference_time():
@@ -340,16 +340,16 @@ def test_snr_100_needs_nothing_from_the_detectors_meta_data():
     assert not ifos[0].meta_data.get("optimal_SNR")
     ours = PrecessingROQLikelihood(ifos, make_generator(ifos), priors=make_priors())
     points = [injection | {"geocent_time": TRIGGER + 0.013 + t} for t in np.arange(12) * 1e-5]
-    assert share_of_tolerance(ours, full_likelihood(ifos), points) <= (100 / 30) ** 2 / 2
+    assert share_of_tolerance(ours, full_likelihood(ifos), points) <= 1
 
 
-def test_snr_1000_gets_a_warning_that_states_the_error(messages):
+def test_snr_1000_is_right_or_gets_a_warning_that_states_the_error(messages):
     ifos, injection = make_data(snr=1000)
     ifos[0].meta_data["parameters"] = injection
     ours = PrecessingROQLikelihood(ifos, make_generator(ifos), priors=make_priors())
-    (warning,) = (line for line in messages if "differs from bilby's full" in line)
-    assert "WARNING" in warning and "errors grow as its square" in warning
-    assert ours.meta_data["roq"]["start_up_check"]["share_of_tolerance"] > 1
+    is_warned = any("WARNING" in line and "differs from bilby's full" in line for line in messages)
+    assert is_warned == (share_of_tolerance(ours, full_likelihood(ifos), [injection]) > 1)
+    assert ours.meta_data["roq"]["precision"] == "double"
 
 
 def test_the_result_will_say_what_was_used_and_found(standard):

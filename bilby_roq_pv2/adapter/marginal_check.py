@@ -18,6 +18,7 @@ from bilby_roq_pv2.tolerance import tolerance
 _DISTANCES = 3000  # beside those of the prior's table
 _FEWEST_TIMES = 4000
 _KNOTS = 32
+_TAIL = 1e-12
 _DEPTH = 20.0
 
 
@@ -103,11 +104,11 @@ def _over_distance(
 ) -> Doubles:
     assert problem.distance_prior is not None
     table = problem.distance_prior.distances
-    nearest = max(table[0], 1e-6 * table[-1])
-    near_peak = distance * np.geomspace(0.8, 1.25, _DISTANCES).clip(
-        nearest / distance, table[-1] / distance
-    )
-    edges = np.unique(np.r_[table, np.geomspace(nearest, table[-1], _DISTANCES), near_peak])
+    # The prior's own range, so that a table that misses some of it shows.
+    ends = np.r_[table[[0, -1]], prior.rescale(np.array([_TAIL, 1 - _TAIL]))]
+    nearest, farthest = max(ends.min(), 1e-6 * ends.max()), ends.max()
+    near_peak = (distance * np.geomspace(0.8, 1.25, _DISTANCES)).clip(nearest, farthest)
+    edges = np.unique(np.r_[table, np.geomspace(nearest, farthest, _DISTANCES), near_peak])
     middles = (edges[1:] + edges[:-1]) / 2
     levels = _log_likelihood(
         problem, np.outer(overlaps, distance / middles), norm * (distance / middles) ** 2

@@ -88,7 +88,10 @@ def table_distances(nearest: float, farthest: float) -> Doubles:
 
 def log_table(density: Doubles) -> Doubles:
     """In logarithms, since a narrow prior's far tail can meet the likelihood's."""
-    return np.log(density, out=np.full(len(density), NOTHING), where=density > 0)
+    logs = np.log(density, out=np.full(len(density), NOTHING), where=density > 0)
+    # A step from zero would hold no mass. From 1/e of its other end, it holds that of a ramp.
+    neighbours = np.maximum(np.append(logs[1:], NOTHING), np.append(NOTHING, logs[:-1]))
+    return np.where(density > 0, logs, neighbours - 1)
 
 
 def make_margins(phase: bool, prior: DistancePrior | None, arena: Arena) -> NDArray[Any]:

@@ -24,6 +24,7 @@ from bilby_roq_pv2.weights.time_grid import TimeGrid
 
 _TAIL = 1e-12  # where an unbounded prior is cut
 _STRAY = 1e-4  # of a time prior, what may lie beyond each end of the segment
+_EDGE = 5e-7  # s: how well the edge of a gap in a time prior is placed
 _FEWEST_CELLS, _MOST_CELLS = 256, 2**15
 _SUPPORT_STEPS, _QUANTILES = 4097, 400
 _USUAL_HALF_WIDTH = 0.1  # s
@@ -153,6 +154,9 @@ def time_table(prior: Prior, name: str, grid: TimeGrid) -> TimePrior:
     while not _is_resolved(prior, name, np.linspace(start, end, cells + 1)):
         if (cells := 2 * cells) > _MOST_CELLS:
             raise _too_rough(name, "time")
+    inner = _density(prior, name, np.linspace(start, end, cells * PRIOR_STEPS + 1))[1:-1]
+    if not np.trim_zeros(inner).all():  # the edge of a gap is known only to a step of the table
+        cells = max(cells, min(math.ceil((end - start) / (_EDGE * PRIOR_STEPS)), _MOST_CELLS))
     density = _density(prior, name, np.linspace(start, end, cells * PRIOR_STEPS + 1))
     return TimePrior(start - grid.origin, end - grid.origin, density)
 

@@ -42,6 +42,7 @@ _SPREAD_DRAWS = 1024
 # From this frequency, in Hz, a build takes component masses up to the first limit, and a range in
 # (chirp mass)^(−5/3) up to the second, which is about 3,000 linear nodes.
 _SHIPPED_FREQUENCY, _HEAVIEST, _WIDEST = 20.0, 300.0, 1.1
+_HEAVIEST_CHIRP_MASS = 175.0  # where the atlas ends: a heavier signal is short, and cheap to sum
 
 
 @dataclasses.dataclass(frozen=True)
@@ -187,6 +188,7 @@ def _buildable(domain: Domain, probes: Probes, chosen: Cover, band: Band) -> lis
     """What the shipped bases miss, unless it is too heavy to converge or too wide to wait for."""
     scale = _SHIPPED_FREQUENCY / band[0]
     is_light = component_masses(probes.binaries)[0] <= _HEAVIEST * scale
+    is_light &= probes.binaries[:, 0] <= _HEAVIEST_CHIRP_MASS * scale
     lightest, heaviest = domain.component_mass
     if lightest > _HEAVIEST * scale:
         return []

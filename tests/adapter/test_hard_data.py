@@ -85,8 +85,9 @@ def test_snr_300_in_double_precision(options):
 def test_double_precision_is_smooth_enough_for_finite_differences(marginalised):
     ifos, injection = make_data(snr=20, **SMALL)
     options = {"distance_marginalization": marginalised, "phase_marginalization": marginalised}
+    priors = make_priors(luminosity_distance=Uniform(10, 5000))  # its table has no corners
     ours = PrecessingROQLikelihood(
-        ifos, make_generator(ifos), priors=make_priors(), precision="double", **options
+        ifos, make_generator(ifos), priors=priors, precision="double", **options
     )
 
     def curvature(likelihood, name, step):

@@ -129,8 +129,8 @@ def test_no_flipped_bit_gives_another_basis(basis, path):
 
 def test_a_newer_version_asks_for_an_upgrade(path):
     with h5py.File(path, "r+") as file:
-        file.attrs["format_version"] = 2
-    with pytest.raises(ValueError, match=r"version 2.*Upgrade"):
+        file.attrs["format_version"] = 3
+    with pytest.raises(ValueError, match=r"version 3.*Upgrade"):
         Basis.load(path)
 
 

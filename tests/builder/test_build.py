@@ -128,7 +128,7 @@ def test_or_leaves_out_only_the_hard_corner():
         ({"draws": 2.5}, "draws is 2.5"),
         ({"seed": -1}, "seed is -1"),
         ({"unconverged": "ignore"}, "ignore"),
-        ({"waveform": "IMRPhenomXPHM"}, "IMRPhenomXPHM"),
+        ({"waveform": "IMRPhenomZ"}, "IMRPhenomZ"),
     ],
 )
 def test_bad_input_is_refused_with_its_number(arguments, message):

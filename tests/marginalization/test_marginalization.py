@@ -212,11 +212,12 @@ def test_distance_priors_at_every_snr(prior, phase):
     found = marginalise_each(margins, (z * snr).astype(complex), snr**2, np.full(120, 500.0))
     edges = np.geomspace(max(table.distances[0], 0.01), table.distances[-1], 100_001)
     distances = (edges[1:] + edges[:-1]) / 2
-    masses = prior.prob(distances) * np.diff(edges)
+    with np.errstate(divide="ignore"):
+        log_masses = np.log(prior.prob(distances)) + np.log(np.diff(edges))
     for one_z, one_snr, value in zip(z, snr, found, strict=True):
         x = one_snr * 500 / distances
         levels = np.log(i0e(one_z * x)) + abs(one_z) * x if phase else one_z * x
-        expected = logsumexp(levels - x**2 / 2, b=masses)
+        expected = logsumexp(levels - x**2 / 2 + log_masses)
         assert value == pytest.approx(expected, abs=0.005, rel=1e-4 * (expected < 0))
 
 

@@ -126,18 +126,20 @@ def test_a_patch_that_saves_little_is_not_worth_its_weights():
 
 
 @settings(derandomize=True, deadline=None, max_examples=25)
-@given(start=st.floats(5, 60), low=st.floats(1.0, 50), width=st.floats(1.0, 4))
-def test_scaling_covers_every_heavier_mass_from_any_frequency(start, low, width):
+@given(start=st.floats(5, 60), low=st.floats(1.0, 2), width=st.floats(1.0, 2.9))
+def test_scaling_serves_any_lowest_frequency_but_no_heavier_signal(start, low, width):
     bases = [outline("heavy", (20, 60, 50)), outline("light", (10, 21, 90))]
     low *= 10 * 20 / start
     found = cheapest(bases, low, low * width, (start, 2048))
     assert found.held.all()
+    beyond = 61 * max(1, 20 / start)
+    assert not cheapest(bases, beyond, 2 * beyond, (start, 2048)).held.any()
     assert all(20 / candidate.mass_factor <= start * (1 + 1e-9) for candidate in found.candidates)
 
 
 @pytest.mark.parametrize(
     ("limits", "start"),
-    [((12.3, 45), 20), ((1.43, 2.6), 20), ((8, 30), 20), ((25, 90), 10), ((100, 400), 11)],
+    [((12.3, 45), 20), ((1.43, 2.6), 20), ((8, 30), 20), ((25, 90), 10), ((100, 300), 11)],
 )
 def test_the_atlas_holds_all_but_the_fence(limits, start, monkeypatch):
     monkeypatch.setattr(
@@ -151,10 +153,12 @@ def test_the_atlas_holds_all_but_the_fence(limits, start, monkeypatch):
     assert all(patch.minimum_frequency <= start for patch in choice.basis.patches)
 
 
-def test_a_prior_that_no_basis_can_cover():
-    priors = priors_for(Uniform(20, 30)) | dict(a_1=1.0)
-    with pytest.raises(ValueError, match=r"No basis can cover.*GravitationalWaveTransient"):
-        choose_basis(None, priors, None, 20, 1024)
+@pytest.mark.parametrize("changes", [{"a_1": 1.0}, {"chirp_mass": Uniform(180, 400)}])
+def test_a_prior_that_no_basis_can_cover_takes_the_lattice_at_once(changes, monkeypatch):
+    monkeypatch.setattr(
+        on_demand, "cached_basis", lambda *gap: pytest.fail(f"It would build {gap}")
+    )
+    assert choose_basis(None, priors_for(Uniform(20, 30)) | changes, None, 20, 1024).basis is None
 
 
 def test_a_choice_is_frozen():

@@ -133,7 +133,7 @@ def stored_case():
 
 
 @pytest.mark.parametrize("version", [1, 2])
-def test_each_format_version_opens(version, tmp_path):
+def test_each_format_version_opens(version, tmp_path, trusting):
     ifos, point, priors = stored_case()
     path = Path(__file__).with_name(f"weights_v{version}.h5")
     ours = build(ifos, priors, weights=path)

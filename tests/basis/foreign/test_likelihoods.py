@@ -271,7 +271,16 @@ def pyroq():
     return folder
 
 
-def test_pyroq_basis(pyroq):
+def test_a_basis_that_misses_the_tolerance_gives_way_to_the_lattice(pyroq, messages):
+    analysis = Analysis(top=1023.75)
+    ours = bilby_roq_pv2.PrecessingROQLikelihood(
+        analysis.detectors, analysis.generator(), priors=analysis.priors(), basis=pyroq
+    )
+    assert_within_tolerance(analysis.values(ours), analysis.full())
+    assert any("pyroq" in line and "Going over to the multiband" in line for line in messages)
+
+
+def test_pyroq_basis(pyroq, trusting):
     analysis = Analysis(top=1023.75)
     stock = analysis.stock(**folder_arguments(pyroq))
     assert_same(analysis.ours(basis=str(pyroq)), stock)
@@ -281,7 +290,7 @@ def test_pyroq_basis(pyroq):
 
 
 @pytest.mark.parametrize("scale", [4 / 7, 0.7])
-def test_pyroq_basis_scaled_but_not_its_nodes(pyroq, scale):
+def test_pyroq_basis_scaled_but_not_its_nodes(pyroq, scale, trusting):
     analysis = Analysis(top=1023.75, scale=scale)
     values = analysis.ours(**folder_arguments(pyroq), roq_scale_factor=scale)
     np.testing.assert_allclose(

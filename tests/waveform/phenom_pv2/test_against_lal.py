@@ -76,6 +76,7 @@ def test_whole_spectrum_is_bilbys_with_the_same_zeros(arguments, backend):
         p = draw(rng)
         if p.mass_1 + p.mass_2 > 1000:
             continue
+        p = p[:-2]  # without tides
         ours = binary_black_hole_pv2(frequencies, *p, backend=backend, **arguments)
         theirs = bilby.gw.source.lal_binary_black_hole(frequencies, *p, **arguments)
         assert difference(list(ours.values()), list(theirs.values())) < 1e-8
