@@ -25,7 +25,7 @@ from bilby_roq_pv2.evaluation.response_curves import CURVE_INDEX
 from bilby_roq_pv2.log import logger
 from bilby_roq_pv2.marginalization.distance import draw_distances
 from bilby_roq_pv2.priors.conversion import Samples, convert_rows
-from bilby_roq_pv2.waveform.model import SourceParameters
+from bilby_roq_pv2.waveform.model import TIDES, SourceParameters
 
 #: One sample as bilby passes it: mostly numbers, by name.
 Parameters = Mapping[str, Any]
@@ -37,6 +37,7 @@ FAILED = float(np.nan_to_num(-np.inf))
 # The GIL is kept, so threads that share a context take turns.
 _PROTOTYPE = ctypes.PYFUNCTYPE(ctypes.c_double, ctypes.c_void_p, ctypes.c_char_p)
 _MOST_CALLS = 64
+_ROUNDING = 1e-9
 # The largest value of each mass parameter. bilby's conversion fails in many ways on a bad one.
 _MASSES = {"symmetric_mass_ratio": 0.25} | dict.fromkeys(
     (
@@ -103,7 +104,7 @@ class Evaluator:
     def _merged(self, source: Parameters, given: Parameters) -> dict[str, Any]:
         """The source's parameters, and the others as they were given."""
         merged = {name: source[name] for name in self.settings.source_parameters if name in source}
-        merged |= self.others(given)
+        merged = _with_zeros_back(merged) | self.others(given)
         absent = [name for name in self.settings.source_parameters if name not in merged]
         if absent := absent + self.problem.missing(list(merged)):
             raise KeyError(f"The parameters lack {', '.join(absent)}.")
@@ -122,7 +123,7 @@ class Evaluator:
         """With bilby's own source parameters in place of whatever they follow from."""
         names, rows = self.table(samples)
         source = convert_rows(samples, self.settings.conversion, self.settings.source_parameters)
-        return source | self.others(dict(zip(names, rows.T, strict=True)))
+        return _with_zeros_back(source) | self.others(dict(zip(names, rows.T, strict=True)))
 
     def _converted_call(self, parameters: Parameters) -> float:
         if _bad_mass(parameters):
@@ -223,6 +224,18 @@ class Evaluator:
                 columns = convert_rows(columns, plain.settings.conversion, ["phase"])
             drawn["phase"] = (columns["phase"] + change) % (2 * np.pi)
         return drawn
+
+
+def _with_zeros_back(source: Parameters) -> dict[str, Any]:
+    """From a posterior's derived columns, bilby gives no spin a NaN tilt, and Λ = 0 a rounding."""
+    mended = dict(source)
+    for spin, tilt in (("a_1", "tilt_1"), ("a_2", "tilt_2")):
+        if spin in source and tilt in source:
+            mended[tilt] = np.where(np.equal(source[spin], 0), 0.0, source[tilt])[()]
+    if source.keys() >= {*TIDES}:
+        rounding = _ROUNDING * sum(np.abs(source[name]) for name in TIDES)
+        mended |= {name: source[name] * (np.abs(source[name]) > rounding) for name in TIDES}
+    return mended
 
 
 def _bad_mass(parameters: Parameters) -> str | None:

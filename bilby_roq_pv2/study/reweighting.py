@@ -114,16 +114,14 @@ def reweight(
     _require_same_analysis(posterior, likelihood)
     marginalised = likelihood.marginalized_parameters
     if any(name not in posterior or posterior[name].nunique() == 1 for name in marginalised):
-        drawn = likelihood.draw_marginalized_batch(
-            _as_sampled(posterior, likelihood), np.random.default_rng(seed)
-        )
+        drawn = likelihood.draw_marginalized_batch(posterior, np.random.default_rng(seed))
         posterior = posterior.assign(**drawn)
     points = _points(posterior, likelihood)
     own = Target.sampled_by(likelihood)
     if waveform is None:
         own.check(points)
         evaluate = functools.partial(_log_likelihoods, own.likelihood(likelihood))
-        d_inner_h, h_inner_h = likelihood.inner_products_batch(_as_sampled(posterior, likelihood))
+        d_inner_h, h_inner_h = likelihood.inner_products_batch(posterior)
         ours = (d_inner_h.real - np.real(h_inner_h) / 2).sum(axis=1)
         return Reweighted(posterior, _in_chunks(evaluate, points, workers) - ours, seed)
     target, trials = Target.named(waveform), points[::-1][:: -(-len(points) // _TRIALS)]
@@ -183,7 +181,7 @@ def _require_same_analysis(posterior: pd.DataFrame, likelihood: PrecessingROQLik
     """The weights would look perfect for samples of any other data too."""
     if "log_likelihood" not in posterior:
         return
-    ours = likelihood.log_likelihood_ratio_batch(_as_sampled(posterior, likelihood), threads=1)
+    ours = likelihood.log_likelihood_ratio_batch(posterior, threads=1)
     scatter = np.std(ours - posterior["log_likelihood"].to_numpy())
     if not scatter < 0.3:
         raise ValueError(

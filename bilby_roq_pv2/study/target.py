@@ -11,7 +11,7 @@ from bilby.gw.likelihood import GravitationalWaveTransient
 from bilby_roq_pv2.likelihood import PrecessingROQLikelihood
 from bilby_roq_pv2.log import logger
 from bilby_roq_pv2.study.tides import TIDAL_SOURCE_MODEL
-from bilby_roq_pv2.waveform.approximants import get_model
+from bilby_roq_pv2.waveform.approximants import get_model, is_named_tidal
 from bilby_roq_pv2.waveform.model import TIDES
 
 #: A sample as LAL and the detectors take it.
@@ -45,7 +45,7 @@ class Target:
                 raise ValueError(f"LAL cannot make the waveform {name!r}. {refusal}") from None
             spins = lalsimulation.SimInspiralGetSpinSupportFromApproximant(number)
             is_precessing = spins >= lalsimulation.SIM_INSPIRAL_PRECESSINGSPIN
-            return cls(name, {"waveform_approximant": name}, _has_tides(name), is_precessing)
+            return cls(name, {"waveform_approximant": name}, is_named_tidal(name), is_precessing)
         return cls(model.name, model.waveform_arguments, model.has_tides, model.is_precessing)
 
     @classmethod
@@ -103,10 +103,3 @@ class Target:
                 f"LAL cannot make the waveform {self.name!r} for these samples ({error}). Name an "
                 "approximant that allows their masses and spins, such as IMRPhenomXPHM."
             ) from None
-
-
-def _has_tides(approximant: str) -> bool:
-    """For those of LAL's that have no model to say so. LAL keeps no list."""
-    is_post_newtonian = approximant.startswith(("TaylorT", "SpinTaylorT"))
-    is_tidal = any(part in approximant for part in ("Tidal", "NSBH", "TEOB", "v2T", "v4T"))
-    return is_post_newtonian or is_tidal

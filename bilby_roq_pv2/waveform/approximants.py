@@ -50,6 +50,14 @@ def get_model(
     return lal_model(approximant, flags)
 
 
+def is_named_tidal(approximant: str) -> bool:
+    """Whether one of LAL's approximants has tides, as far as its name says. LAL keeps no list."""
+    is_post_newtonian = approximant.startswith(("TaylorT", "SpinTaylorT"))
+    return is_post_newtonian or any(
+        part in approximant for part in ("Tidal", "NSBH", "TEOB", "v2T", "v4T")
+    )
+
+
 @functools.cache
 def _native_model(approximant: str) -> WaveformModel:
     return pkgutil.resolve_name(_NATIVE[approximant][0])()

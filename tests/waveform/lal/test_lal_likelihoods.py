@@ -4,6 +4,7 @@ import pickle
 
 import bilby
 import numpy as np
+import pandas as pd
 import pytest
 from bilby.core.prior import Uniform
 from scipy.special import logsumexp
@@ -110,6 +111,20 @@ def test_tides_in_each_of_bilbys_forms(name):
     assert share_of_tolerance(ours, full_likelihood(ifos, generator), points) <= 1
     with pytest.raises(ValueError, match=r"lambda_2 is -1.0: it must not be negative"):
         ours.log_likelihood_ratio(injection | {"lambda_2": -1.0})
+
+
+def test_a_black_hole_without_spin_keeps_its_value_among_derived_columns():
+    ifos, generator, priors, injection = lal_case("IMRPhenomD_NRTidalv2", "64s", **TIDAL)
+    ours = PrecessingROQLikelihood(ifos, generator, priors=priors)
+    samples = pd.DataFrame(
+        [injection | {"chi_1": 0.0, "lambda_1": 0.0, "lambda_2": 10.0 * k} for k in range(1, 9)]
+    )
+    wanted = ours.log_likelihood_ratio_batch(samples)
+    derived = bilby.gw.conversion.generate_all_bns_parameters(samples.copy())
+    assert {"chi_1_in_plane", "lambda_tilde", "mass_1_source"} <= set(derived)
+    assert ours.log_likelihood_ratio_batch(derived) == pytest.approx(wanted, abs=2e-3)
+    assert ours.log_likelihood_ratio(dict(derived.iloc[0])) == pytest.approx(wanted[0], abs=2e-3)
+    assert ours.check_posterior(derived, 4)["share_of_tolerance"] <= 1
 
 
 def test_bilbys_roq_source_model_for_neutron_stars_has_its_own_defaults():
