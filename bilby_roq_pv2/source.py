@@ -61,7 +61,14 @@ def own_model_of(arguments: Arguments) -> WaveformModel:
             f"binary_black_hole_pv2 is only {DEFAULT_APPROXIMANT}, not waveform_approximant="
             f"{approximant!r}. Use lal_binary_black_hole, which the likelihood takes too."
         )
-    return model_of(arguments)
+    model = model_of(arguments)
+    if model.flags:
+        name, value = min(model.flags.items())
+        raise ValueError(
+            f"binary_black_hole_pv2 does not support the waveform argument {name}={value!r}. "
+            "Leave it out, or use lal_binary_black_hole."
+        )
+    return model
 
 
 def binary_black_hole_pv2(

@@ -168,7 +168,7 @@ def test_a_call_with_no_such_binary(change):
         ours.compute_per_detector_log_likelihood(injection | change)
     with pytest.raises(ValueError, match=name):
         ours.inner_products_batch(injection | change)
-    with pytest.raises(KeyError, match=name):
+    with pytest.raises(KeyError, match="mass_1" if "mass" in name else name):
         ours.log_likelihood_ratio({k: v for k, v in injection.items() if k != name})
     if name != "psi":
         catching = build(ifos, make_generator(ifos, catch_waveform_errors=True))

@@ -4,6 +4,7 @@ import dataclasses
 import math
 import os
 
+import numpy as np
 from bilby.core.prior import Constraint, Cosine, PriorDict, Sine, Uniform
 from bilby.gw.likelihood import GravitationalWaveTransient
 
@@ -111,6 +112,9 @@ class Assembler:
             )
         if likelihood.distance_marginalization:
             distance_prior = marginalized.distance_table(likelihood.priors["luminosity_distance"])
+        # LAL's even grid ends on a bin, and some tidal models take their zero of time from there.
+        spacing = self._data[0].spacing
+        last_bin = np.floor(settings.maximum_frequency / spacing + 1e-9)
         return Problem(
             self._detectors,
             settings.model,
@@ -118,7 +122,7 @@ class Assembler:
             self._domain,
             frame,
             settings.reference_frequency,
-            (settings.minimum_frequency, settings.maximum_frequency),
+            (settings.minimum_frequency, last_bin * spacing),
             bool(likelihood.phase_marginalization),
             distance_prior,
             time_prior,

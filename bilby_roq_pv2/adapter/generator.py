@@ -128,6 +128,11 @@ def read_generator(
         **(defaults or {}),
         **generator.waveform_arguments,
     }
+    if stated := takes_tides and arguments.keys() & {*TIDES}:
+        raise ValueError(
+            f"In bilby the waveform argument {min(stated)} would override the sampled value. "
+            "Leave it out, and fix it in the priors."
+        )
     lowest = min(ifo.minimum_frequency for ifo in interferometers)
     highest = max(ifo.maximum_frequency for ifo in interferometers)
     default_band = (MINIMUM_FREQUENCY, interferometers.frequency_array[-1])
@@ -143,6 +148,7 @@ def read_generator(
         bool(arguments.get("catch_waveform_errors", False)),
         generator.parameter_conversion or convert_to_lal_binary_black_hole_parameters,
     )
+    _report_overrides(settings.model, arguments)
     if settings.minimum_frequency > lowest > 0:
         logger.warning(
             f"The detectors' band starts at {lowest:g} Hz, but the waveform at "
@@ -150,6 +156,18 @@ def read_generator(
             "minimum_frequency in the waveform arguments."
         )
     return settings
+
+
+def _report_overrides(model: WaveformModel, arguments: Mapping[str, object]) -> None:
+    """Say so if a user's own run of bilby would have LAL's multibanding, which ours has not."""
+    off = model.waveform_arguments.keys() - {"waveform_approximant", *model.flags}
+    if left_on := [name for name in sorted(off) if arguments.get(name) != 0]:
+        is_asked_for = any(name in arguments for name in left_on)
+        (logger.warning if is_asked_for else logger.info)(
+            f"LAL's own multibanding, an approximation that can move lnL by more than our "
+            f"tolerance, is off for {model.approximant}. To get the same values from bilby, set "
+            f"{' and '.join(left_on)} to 0 in its waveform arguments."
+        )
 
 
 def _checked_source_model(generator: bilby.gw.WaveformGenerator) -> Callable[..., object]:

@@ -247,11 +247,11 @@ class StartUp:
         lowest = min(detector.band[0] for detector in problem.detectors)
         lengths = -problem.model.arrival_times(points, [lowest])[0]
         if np.any(lengths > duration):
-            counted = "higher modes" if problem.model.highest_order > 2 else "precession"
+            counted = ", with higher modes" * (problem.model.highest_order > 2)
             logger.warning(
                 f"From {lowest:g} Hz, {np.mean(lengths > duration):.1%} of the prior's signals "
-                f"last longer than the {duration:g} s segment (up to {lengths.max():.3g} s, "
-                f"{counted} included). They wrap around, exactly as in bilby. To avoid that, use a "
+                f"last longer than the {duration:g} s segment (up to {lengths.max():.3g} s"
+                f"{counted}). They wrap around, exactly as in bilby. To avoid that, use a "
                 "longer segment."
             )
 

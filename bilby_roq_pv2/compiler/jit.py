@@ -23,6 +23,7 @@ from bilby_roq_pv2.log import logger
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+_WAITING = "Waiting for another process, which is compiling the same code."
 _PATIENCE = 300.0  # seconds
 # Fused multiply-add only: the other fast-math flags would assume away NaN and reorder sums.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
@@ -78,7 +79,7 @@ def c_function(function: Callable[..., object], signature: Signature) -> CFunc:
             name = Path(cache.name(compiled._sig))
             with contextlib.suppress(OSError):  # no folder can be written
                 lock = cache_folder(str(name.parent)) / f"{name.stem}.lock"
-                stack.enter_context(take_turns(lock, patience=_PATIENCE))
+                stack.enter_context(take_turns(lock, _WAITING, _PATIENCE))
             if not cache.holds(compiled._sig):
                 _announce()
         compiled.compile()

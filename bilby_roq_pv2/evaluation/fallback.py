@@ -34,6 +34,7 @@ from bilby_roq_pv2.waveform.signal import BLOCKS_AT_ONCE, load_polarisation, sto
 _SHARE_OF_TOLERANCE = 0.2
 # For a step, the interpolation's squared error is about this many times the filter's output.
 _FILTER_SHORTFALL = 4.0
+_BIAS = 2.0
 _FAINTEST_SNR = 8.0
 
 
@@ -173,7 +174,9 @@ def mark_rough(context: Record, log_likelihood: float) -> bool:
     scale = _FILTER_SHORTFALL * pattern * (abs(context.signal.factor) / context.unit) ** 2
     if context.margins.pieces:  # what counts is the signal at the distance that fits best
         scale *= (2 * max(log_likelihood, 0.0) + _FAINTEST_SNR**2) / norm
-    allowed = (_SHARE_OF_TOLERANCE * tolerance(log_likelihood, 0.0)) ** 2 / scale
+    share = _SHARE_OF_TOLERANCE * tolerance(log_likelihood, 0.0)
+    # Far below the peak, the bias in (h|h), a few times ‖δh‖², outgrows the overlap with the noise.
+    allowed = min(share**2, share / _BIAS) / scale
     verdicts, is_marked = _bands(context)[1], False
     while True:
         worst, error = 0, 0.0

@@ -24,6 +24,7 @@ from bilby_roq_pv2.weights.time_grid import TimeGrid
 
 _TAIL = 1e-12  # where an unbounded prior is cut
 _STRAY = 1e-4  # of a time prior, what may lie beyond each end of the segment
+_SMALLEST = 1e-300  # a float has few digits below this
 _EDGE = 5e-7  # s: how well the edge of a gap in a time prior is placed
 _FEWEST_CELLS, _MOST_CELLS = 256, 2**15
 _SUPPORT_STEPS, _QUANTILES = 4097, 400
@@ -59,7 +60,7 @@ def _support(prior: Prior, name: str, lowest: float, widest: float) -> tuple[flo
     high = min(max(high, middle + reach), prior.maximum)
     for _ in range(3):
         values = np.union1d(np.linspace(low, high, _SUPPORT_STEPS), _quantiles(prior, low, high))
-        inside = np.flatnonzero(_density(prior, name, values))
+        inside = np.flatnonzero(_density(prior, name, values) > _SMALLEST)
         low, high = values[max(inside[0] - 1, 0)], values[min(inside[-1] + 1, len(values) - 1)]
     return float(low), float(high)
 

@@ -10,7 +10,7 @@ from bilby_roq_pv2.waveform.model import Flags, WaveformModel
 DEFAULT_APPROXIMANT = "IMRPhenomPv2"
 BACKENDS = ("numba", "lal")
 
-# For each, its class and the waveform arguments that LAL ignores for it, as patterns. With any
+# For each, its class and the waveform arguments that LAL ignores for it, by their first letters. With any
 # other argument it goes through LAL. A class is imported, and compiled, only when it is used.
 _NATIVE = {
     "IMRPhenomPv2": (
@@ -41,13 +41,21 @@ def get_model(
     for native, (_, ignored) in _NATIVE.items():
         if approximant.lower() == native.lower():
             approximant = native
-            flags = {key: value for key, value in flags.items() if not key.startswith(ignored)}
-            flags = {key: value for key, value in flags.items() if value is not None}
+            flags = _without(flags, ignored)
             if not flags and backend == "numba":
                 return _native_model(native)
     from bilby_roq_pv2.waveform.lal.model import lal_model
 
     return lal_model(approximant, flags)
+
+
+def _without(flags: Flags, ignored: tuple[str, ...]) -> dict[str, object]:
+    given = {key: value for key, value in flags.items() if value is not None}
+    if idle := {key: value for key, value in given.items() if key.startswith(ignored)}:
+        from bilby_roq_pv2.waveform.lal.flags import refuse_unknown
+
+        refuse_unknown(idle)
+    return {key: value for key, value in given.items() if key not in idle}
 
 
 def is_named_tidal(approximant: str) -> bool:

@@ -75,11 +75,13 @@ def save_weights(weights: Weights, path: str | os.PathLike[str], overwrite: bool
 
 
 def _loses_nothing(weights: Weights, path: str | os.PathLike[str]) -> bool:
-    """Whether the file holds our weights for the same waveform, and for no other data."""
+    """Whether the file holds our weights for this waveform and data, which these can replace."""
     try:
         with h5py.File(path, "r", locking=False) as file:
             is_ours = file.attrs["format"] == FORMAT and file.attrs["format_version"] <= VERSION
             old = json.loads(file.attrs["header"])
+            if "weights" in file and not weights.patches:  # the lattice has none
+                return False
         new = json.loads(_header(weights))
         is_same = old.get("waveform", DEFAULT_APPROXIMANT) == weights.waveform
         return is_ours and is_same and old["fingerprints"].items() <= new["fingerprints"].items()

@@ -37,6 +37,15 @@ def test_heavy_binaries(chirp_mass, lowest):
     check(*data, make_priors("high_mass", **masses, **NO_LIMITS))
 
 
+def test_draws_far_louder_than_the_data_with_the_models_end_in_band():
+    ifos, injection = make_data(duration=8, chirp_mass=800, mass_ratio=0.8)
+    masses = {"chirp_mass": Uniform(540, 640), "mass_ratio": Uniform(0.7, 1)}
+    priors = make_priors("high_mass", **masses, **NO_LIMITS)
+    ours = PrecessingROQLikelihood(ifos, make_generator(ifos), priors=priors)
+    points = [injection, *prior_draws(priors, 150, injection["luminosity_distance"])]
+    assert share_of_tolerance(ours, full_likelihood(ifos), points) <= 1
+
+
 def test_any_mass_prior_however_wide():
     ifos, injection = make_data(["H1"], sampling_frequency=512)
     masses = {"chirp_mass": LogUniform(0.05, 1e5), "mass_ratio": LogUniform(0.002, 1)}

@@ -23,7 +23,7 @@ def scene():
     return ifos, injection, build(ifos)
 
 
-def compare(scene, name, prior, kind, grid, **options):
+def compare(scene, name, prior, kind, grid, within=0.005, **options):
     ifos, injection, plain = scene
     ours = build(ifos, name, prior, kind, **options)
     with np.errstate(divide="ignore"):
@@ -31,7 +31,7 @@ def compare(scene, name, prior, kind, grid, **options):
             prior.prob(grid)
         )
     wanted = logsumexp(terms) + np.log(grid[1] - grid[0])
-    assert ours.log_likelihood_ratio(injection) == pytest.approx(wanted, abs=0.005)
+    assert ours.log_likelihood_ratio(injection) == pytest.approx(wanted, abs=within)
     weights = np.exp(terms - logsumexp(terms))
     mean = weights @ (grid - grid[0])
     width = np.sqrt(weights @ (grid - grid[0] - mean) ** 2)
@@ -63,7 +63,8 @@ def test_a_narrow_time(scene, width):
 def test_a_time_prior_with_a_gap_at_the_peak(scene):
     time, offsets = scene[1]["geocent_time"], np.linspace(-0.01, 0.01, 2001)
     prior = Interped(time + offsets, 1.0 * (np.abs(offsets) > 0.0006))
-    compare(scene, "geocent_time", prior, "time", time + np.arange(-5000, 5000) * 2.0**-19)
+    # A GPS time is rounded to 0.24 µs, which moves these edges enough to change lnL by 0.004.
+    compare(scene, "geocent_time", prior, "time", time + np.arange(-5000, 5000) * 2.0**-19, 0.01)
 
 
 @pytest.mark.parametrize(("snr", "precision"), [(100, "single"), (300, "double")])

@@ -139,7 +139,7 @@ def test_scaling_serves_any_lowest_frequency_but_no_heavier_signal(start, low, w
 
 @pytest.mark.parametrize(
     ("limits", "start"),
-    [((12.3, 45), 20), ((1.43, 2.6), 20), ((8, 30), 20), ((25, 90), 10), ((100, 300), 11)],
+    [((12.3, 45), 20), ((1.43, 2.6), 20), ((8, 30), 20), ((25, 90), 10), ((100, 150), 11)],
 )
 def test_the_atlas_holds_all_but_the_fence(limits, start, monkeypatch):
     monkeypatch.setattr(

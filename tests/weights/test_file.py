@@ -49,6 +49,11 @@ def test_only_our_weights_for_the_same_data_are_overwritten_unasked(saved, tmp_p
         with pytest.raises(FileExistsError):
             likelihood.save_weights(other)
         assert other.read_bytes() == before
+    on_lattice = build(data()[0], make_priors(a_1=1.0))
+    with pytest.raises(FileExistsError):
+        on_lattice.save_weights(path)
+    for _ in range(2):
+        on_lattice.save_weights(tmp_path / "lattice.h5")
     likelihood.save_weights(tmp_path / "notes.h5", overwrite=True)
     assert load_weights(tmp_path / "notes.h5").time_grid == likelihood.weights.time_grid
 

@@ -21,16 +21,23 @@ _RENAMED = {
 _INSERT = "SimInspiralWaveformParamsInsert"
 
 
-def plain_flags(arguments: Flags) -> dict[str, object]:
-    """Those that are not at their defaults, written in one way, so that equal ones compare so."""
-    flags: dict[str, object] = {}
+def refuse_unknown(arguments: Flags) -> None:
+    """Those that LAL has no flag for."""
     for name, value in arguments.items():
-        lals_name, default = _RENAMED.get(name, (name, None))
+        lals_name = _RENAMED.get(name, (name,))[0]
         if not hasattr(lalsimulation, _INSERT + lals_name) or name.startswith("TidalLambda"):
             raise ValueError(
                 f"The waveform argument {name}={value!r} is not supported: LAL has no such flag. "
                 "Check its spelling, or leave it out."
             )
+
+
+def plain_flags(arguments: Flags) -> dict[str, object]:
+    """Those that are not at their defaults, written in one way, so that equal ones compare so."""
+    refuse_unknown(arguments)
+    flags: dict[str, object] = {}
+    for name, value in arguments.items():
+        default = _RENAMED.get(name, (name, None))[1]
         plain = _modes(value) if name == "mode_array" else np.asarray(value).tolist()
         if plain is not None and plain != default and name not in NO_MULTIBANDING:
             flags[name] = int(plain) if isinstance(plain, float) and plain.is_integer() else plain

@@ -19,7 +19,7 @@ from support import (
     share_of_tolerance,
 )
 
-from bilby_roq_pv2 import Basis, Domain, PrecessingROQLikelihood, builder
+from bilby_roq_pv2 import Basis, Domain, PrecessingROQLikelihood, binary_black_hole_pv2, builder
 from bilby_roq_pv2.basis.foreign.export import export
 from bilby_roq_pv2.priors.domain import draw_priors
 from bilby_roq_pv2.waveform.approximants import get_model
@@ -111,6 +111,31 @@ def test_tides_in_each_of_bilbys_forms(name):
     assert share_of_tolerance(ours, full_likelihood(ifos, generator), points) <= 1
     with pytest.raises(ValueError, match=r"lambda_2 is -1.0: it must not be negative"):
         ours.log_likelihood_ratio(injection | {"lambda_2": -1.0})
+
+
+@pytest.mark.parametrize("band", [(40, 300.1), (40.03, 460.8)])
+def test_tides_with_a_band_that_ends_between_bins(band):
+    arguments = {"minimum_frequency": band[0], "maximum_frequency": band[1]}
+    ifos, generator, priors, injection = lal_case(
+        "IMRPhenomXAS_NRTidalv2", "64s", arguments, **TIDAL
+    )
+    ours = PrecessingROQLikelihood(ifos, generator, priors=priors)
+    assert_within_tolerance(ours, full_likelihood(ifos, generator), priors, injection, 5, 5)
+
+
+def test_no_argument_is_dropped_in_silence(messages):
+    ifos, generator, priors, injection = lal_case("IMRPhenomD_NRTidalv2", "64s", **TIDAL)
+    generator.waveform_arguments["lambda_1"] = 0
+    with pytest.raises(ValueError, match="lambda_1 would override"):
+        PrecessingROQLikelihood(ifos, generator, priors=priors)
+    for name in ("NonGRDChi2", "pn_typo"):
+        generator = make_generator(ifos, binary_black_hole_pv2, **{name: 0.05})
+        with pytest.raises(ValueError, match=name):
+            generator.frequency_domain_strain(injection)
+    ifos, generator, priors, _ = lal_case("IMRPhenomXHM", **SMALL)
+    generator.waveform_arguments["PhenomXHMThresholdMband"] = 1e-3
+    PrecessingROQLikelihood(ifos, generator, priors=priors)
+    assert any("WARNING LAL's own multibanding" in line for line in messages)
 
 
 def test_a_black_hole_without_spin_keeps_its_value_among_derived_columns():
