@@ -10,8 +10,8 @@ from bilby_roq_pv2.waveform.model import Flags, WaveformModel
 DEFAULT_APPROXIMANT = "IMRPhenomPv2"
 BACKENDS = ("numba", "lal")
 
-# For each, its class and the waveform arguments that LAL ignores for it, by their first letters. With any
-# other argument it goes through LAL. A class is imported, and compiled, only when it is used.
+# For each, its class and how the waveform arguments that LAL ignores for it begin. With any other
+# argument it goes through LAL. A class is imported, and compiled, only when it is used.
 _NATIVE = {
     "IMRPhenomPv2": (
         "bilby_roq_pv2.waveform.phenom_pv2.model:PhenomPv2",
