@@ -154,7 +154,7 @@ def test_lals_waveforms(name, duration):
     ],
 )
 def test_lals_waveforms_that_depend_on_the_grid(name, duration, arguments):
-    assert np.median(lal_shares(name, duration, 30, 60, arguments)) < 10
+    assert np.median(lal_shares(name, duration, 30, 60, arguments)) < 1
 
 
 def timed(ours, points):
