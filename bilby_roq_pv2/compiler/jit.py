@@ -58,7 +58,7 @@ def inline(function: Function) -> Function:
 
 def routine(function: Function) -> Function:
     """Compile a helper that kernels call, and that is too long to merge into each."""
-    return _helper(function)
+    return _helper(function, forceinline=False)  # unless stated, numba takes it from the caller
 
 
 def kernel(function: Function) -> Function:
