@@ -34,8 +34,9 @@ Table: TypeAlias = Any
 Call = Callable[[Parameters], float]
 #: What bilby returns when a waveform fails and ``catch_waveform_errors`` is set.
 FAILED = float(np.nan_to_num(-np.inf))
-# The GIL is kept, so threads that share a context take turns.
-_PROTOTYPE = ctypes.PYFUNCTYPE(ctypes.c_double, ctypes.c_void_p, ctypes.c_char_p)
+# The GIL is kept, so threads that share a context take turns. The arguments, a pointer and bytes,
+# are not declared, since ctypes would then convert them at each call.
+_PROTOTYPE = ctypes.PYFUNCTYPE(ctypes.c_double)
 _MOST_CALLS = 64
 _ROUNDING = 1e-9
 # The largest value of each mass parameter. bilby's conversion fails in many ways on a bad one.
@@ -247,7 +248,7 @@ def _bad_mass(parameters: Parameters) -> str | None:
 
 
 def _direct_call(compiled: CompiledLikelihood) -> Call:
-    function, context = _PROTOTYPE(compiled.function), ctypes.c_void_p(compiled.context)
+    function, context = _PROTOTYPE(compiled.function), ctypes.c_void_p.from_param(compiled.context)
     pack = struct.Struct(f"{len(compiled.names)}d").pack
     values = operator.itemgetter(*compiled.names)
 
