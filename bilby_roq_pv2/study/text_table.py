@@ -22,6 +22,8 @@ _LONGEST_LINE = 100_000
 _TALLEST_CELL = 20  # lines
 _DELIMITERS = (";", "\t", ",", "|", " ")
 _SPREADSHEET_ERROR = re.compile(r"#(N/?[AVD]|[A-Z/0]+[!?])")
+# A spreadsheet takes a line with spaces for one cell, and saves a new column behind a comma.
+_ADDED_COLUMN = re.compile(r"#?[^#]*[a-z]\w*,[A-Za-z]")
 _NUMBER = r"[+-]?(?:(?:\d+|[1-9]\d{0,2}(?:[G ']\d{3})+)(?:[D]\d*)?|[D]\d+)(?:[eE][+-]?\d+)?"
 _SPELLINGS = {
     mark: re.compile(_NUMBER.replace("D", mark).replace("G", other), re.ASCII)
@@ -58,6 +60,8 @@ def split_rows(
     if not starts:
         return []
     _, first, delimiter = max(starts)
+    if _is_spaced(lines[first], delimiter) and _ADDED_COLUMN.match(lines[first]):
+        lines = [re.sub(r",(?!\d)", " ", line) for line in lines]  # but not a decimal comma
     return [row for row in _rows(lines, first, delimiter) if row.cells]
 
 

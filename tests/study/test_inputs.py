@@ -113,6 +113,15 @@ def test_comments_in_a_table(tmp_path, messages, text, masses, is_left_out):
     assert any("is left out" in line for line in messages) == is_left_out
 
 
+def test_a_column_that_a_spreadsheet_added_to_a_table_with_spaces(tmp_path):
+    (path := tmp_path / "table").write_text("mass_1 mass_2 a_1,label\n40.5 30 0,first\n")
+    (entry,) = read_injection_file(path)
+    assert (entry.label, entry.values) == ("first", {"mass_1": 40.5, "mass_2": 30, "a_1": 0})
+    path.write_text("mass_1 mass_2 a_1,label\n40,5 30 0\n")
+    with pytest.raises(ValueError, match="3 cells for 4 columns"):
+        read_injection_file(path)
+
+
 def test_joined_tables_must_agree_on_their_columns(tmp_path):
     (path := tmp_path / "table").write_text("# mass_1 mass_2\n40 30\n# mass_2 mass_1\n30 40\n")
     with pytest.raises(ValueError, match="line 3: this header differs from that on line 1"):
