@@ -126,7 +126,7 @@ def test_a_resumed_comparison_keeps_its_sampler_options(tmp_path, monkeypatch, c
         'interrupted comparison with the sampler options {"naccept": 3' in capsys.readouterr().err
     )
     assert run(f"{line} --naccept 3 --injection 1", tmp_path) == 2
-    assert "cannot be resumed with these data and priors" in capsys.readouterr().err
+    assert "cannot be resumed with these data, priors and sampler" in capsys.readouterr().err
     monkeypatch.undo()
     assert run(f"{line} --naccept 3 --waveform IMRPhenomXPHM", tmp_path) == 1
     assert capsys.readouterr().err.count("Resuming from iteration") == 3
