@@ -19,7 +19,7 @@ from bilby_roq_pv2.adapter.generator import WaveformSettings
 from bilby_roq_pv2.compiler.memory import Doubles
 from bilby_roq_pv2.evaluation.compiled import CompiledLikelihood
 from bilby_roq_pv2.evaluation.engine import Engine, Examined, Options
-from bilby_roq_pv2.evaluation.layout import SKY_NAMES, has_source
+from bilby_roq_pv2.evaluation.layout import SKY_NAMES
 from bilby_roq_pv2.evaluation.problem import Problem
 from bilby_roq_pv2.evaluation.response_curves import CURVE_INDEX
 from bilby_roq_pv2.log import logger
@@ -70,11 +70,7 @@ class Evaluator:
 
     def why_slower(self, names: Sequence[str]) -> str | None:
         """Why calls with these parameters are not one compiled function, if they are not."""
-        if not self.settings.has_stock_conversion:
-            return "the waveform generator has its own parameter_conversion"
-        if not (has_source(names) and self.settings.has_compiled_tides(set(names))):
-            return "these parameters go through bilby's conversion"
-        return None
+        return self.settings.why_slower(names)
 
     def _used(self, names: Iterable[str]) -> list[str]:
         known = self.settings.compiled_names | self._other_names

@@ -1,7 +1,7 @@
 """What a user's waveform generator asks for, and the generators that we make from that."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 
 import bilby
 from bilby.core.prior import Constraint
@@ -12,7 +12,7 @@ from bilby.gw.conversion import (
 )
 from bilby.gw.detector import InterferometerList
 
-from bilby_roq_pv2.evaluation.layout import SOURCE_NAMES, TIDAL_NAMES
+from bilby_roq_pv2.evaluation.layout import SOURCE_NAMES, TIDAL_NAMES, has_source
 from bilby_roq_pv2.log import logger
 from bilby_roq_pv2.priors.conversion import Conversion, Priors
 from bilby_roq_pv2.source import (
@@ -80,6 +80,14 @@ class WaveformSettings:
             return not self.takes_tides or set(TIDES) <= names
         is_whole = bool(names & {"lambda_1", "lambda_tilde"}) or not names & set(TIDAL_NAMES)
         return is_whole and not any(name.startswith(_OTHER_TIDES) for name in names)
+
+    def why_slower(self, names: Sequence[str]) -> str | None:
+        """Why calls with these parameters are not one compiled function, if they are not."""
+        if not self.has_stock_conversion:
+            return "the waveform generator has its own parameter_conversion"
+        if not (has_source(names) and self.has_compiled_tides(set(names))):
+            return "these parameters go through bilby's conversion"
+        return None
 
     def without_conversion(self) -> "WaveformSettings":
         """With a conversion of bilby's, which leaves the source's own parameters alone."""

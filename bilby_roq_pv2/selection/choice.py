@@ -53,6 +53,7 @@ class Choice:
     domain: Domain  # encloses the prior; without a full prior, the patches
     fallback_share: float  # of prior draws, those in no patch; NaN without a full prior
     reason: str
+    unbuilt: tuple[Domain, ...] = ()  # what a build would add, if `may_build` forbade it
 
 
 def choose_basis(
@@ -63,6 +64,7 @@ def choose_basis(
     maximum_frequency: float,
     scale_factor: float | None = 1.0,
     model: WaveformModel | None = None,
+    may_build: bool = True,
 ) -> Choice:
     """Choose from ``basis`` or, if that is None, from the shipped bases and then by building one.
 
@@ -78,7 +80,7 @@ def choose_basis(
     mass_factor = 1 / checked_scale_factor(scale_factor)
     model = model or get_model()
     if basis is None:
-        choice = _choose_freely(priors, conversion, band, model)
+        choice = _choose_freely(priors, conversion, band, model, may_build)
     elif isinstance(basis, Basis | str | os.PathLike):
         given = basis if isinstance(basis, Basis) else read_basis(basis)
         _check_waveform(given, mass_factor, model)
@@ -159,7 +161,11 @@ def _band_message(basis: Basis, mass_factor: float, band: Band) -> str:
 
 
 def _choose_freely(
-    priors: Priors | None, conversion: Conversion | None, band: Band, model: WaveformModel
+    priors: Priors | None,
+    conversion: Conversion | None,
+    band: Band,
+    model: WaveformModel,
+    may_build: bool,
 ) -> Choice:
     try:
         domain, probes = _probe(priors, conversion)
@@ -171,6 +177,9 @@ def _choose_freely(
     shipped = [basis for basis in _shipped() if basis.waveform == model.name]
     chosen, why = cheapest_cover(shipped, band, probes), "the cheapest shipped for these priors"
     if model.name == DEFAULT_APPROXIMANT and (missing := _buildable(domain, probes, chosen, band)):
+        if not may_build:
+            reason = f"The shipped bases miss {probes.share(~chosen.held):.0%} of the prior."
+            return Choice(None, domain, math.nan, reason, tuple(missing))
         try:
             built = on_demand.cached_basis(missing, band)
         except ValueError as error:
