@@ -64,6 +64,7 @@ def run(arguments: argparse.Namespace) -> int:
             **shared,
         )
     page = ("page", str(folder / comparison_report.PAGE))
+    print(found.verdict if found.verdict.isprintable() else repr(found.verdict), end="\n\n")
     common.print_table([*comparison_report.summary(found), page])
     return 0 if len(found.table) else 1
 

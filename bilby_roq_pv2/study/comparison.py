@@ -30,6 +30,7 @@ from bilby_roq_pv2.parallel import available_cores
 from bilby_roq_pv2.study import comparison_report as report
 from bilby_roq_pv2.study.analysis import run_sampler, sampled_priors, seed_for
 from bilby_roq_pv2.study.comparison_report import Comparison
+from bilby_roq_pv2.study.corner import Side
 from bilby_roq_pv2.study.divergence import Column, divergences, shuffled_divergences
 from bilby_roq_pv2.study.recovery import result_bytes
 from bilby_roq_pv2.study.reweighting import Reweighted, require_waveform, reweight
@@ -117,10 +118,10 @@ def compare(
         samples, weights = reweighted.samples, softmax(reweighted.log_weights)
         name = f"{waveform or 'full likelihood'}, reweighted"
     evidences = {result.label: _evidence(result) for result in ours}
-    table, sides = pd.DataFrame(), [report.Side("ROQ", ours[0].posterior)]
+    table, sides = pd.DataFrame(), [Side("ROQ", ours[0].posterior)]
     if other is not None:
         evidences[name] = _evidence(other)
-        sides.append(report.Side(name, samples, weights))
+        sides.append(Side(name, samples, weights))
         table = _table(sides, ours[0].search_parameter_keys, pairs)
         if waveform is not None:
             table = table[~table.index.str.endswith(_CONVENTIONS)]
@@ -129,8 +130,9 @@ def compare(
     for result in filter(None, [*ours, other]):
         with atomic_path(folder / f"{result.label}_result.hdf5", overwrite) as temporary:
             temporary.write_bytes(result_bytes(result))
-    notes = report.Notes(label, len(pairs), waveform, injection_parameters, _waveform_of(ours[0]))
-    report.write(folder, found, sides, notes)
+    sampled, data = _waveform_of(ours[0]), _data_of(ours[:1])
+    notes = report.Notes(label, len(pairs), waveform, injection_parameters, sampled, data)
+    found = report.write(folder, found, sides, notes)
     shutil.rmtree(checkpoints, ignore_errors=True)
     return found
 
@@ -152,7 +154,7 @@ def compare_results(
     check_outdir(folder, overwrite)
     results = [_read_result(one) for one in (first, second)]
     names = [f"{index}: {result.label}" for index, result in enumerate(results, 1)]
-    sides = [report.Side(name, one.posterior) for name, one in zip(names, results, strict=True)]
+    sides = [Side(name, one.posterior) for name, one in zip(names, results, strict=True)]
     table = _table(sides, results[0].search_parameter_keys or [], [])
     evidences = {name: _evidence(one) for name, one in zip(names, results, strict=True)}
     seconds = {
@@ -162,9 +164,9 @@ def compare_results(
     }
     found = Comparison(table, evidences, seconds)
     waveforms = " and ".join(dict.fromkeys(map(_waveform_of, results)))
-    notes = report.Notes(label, 0, None, results[0].injection_parameters, waveforms)
-    report.write(folder, found, sides, notes)
-    return found
+    truths = results[0].injection_parameters
+    notes = report.Notes(label, 0, None, truths, waveforms, _data_of(results))
+    return report.write(folder, found, sides, notes)
 
 
 def check_outdir(folder: Path, overwrite: bool, others: Sequence[str] = ()) -> None:
@@ -223,6 +225,10 @@ def _waveform_of(result: Result) -> str:
     facts = (result.meta_data or {}).get("likelihood") or {}
     approximant = (facts.get("waveform_arguments") or {}).get("waveform_approximant", "not stated")
     return str(facts.get("roq", {}).get("waveform", approximant))
+
+
+def _data_of(results: Sequence[Result]) -> list[str]:
+    return list(dict.fromkeys(filter(None, map(report.describe_data, results))))
 
 
 def _waveform_facts(likelihood: PrecessingROQLikelihood, waveform: str | None) -> dict[str, object]:
@@ -285,7 +291,7 @@ def _read_result(source: Result | PathLike) -> Result:
     raise ValueError(f"The result {result.label!r} has no posterior samples.")
 
 
-def _names(sides: Sequence[report.Side], sampled: Sequence[str]) -> list[str]:
+def _names(sides: Sequence[Side], sampled: Sequence[str]) -> list[str]:
     """The usual parameters and the sampled ones, if both sides have them and one varies them."""
     tables = [side.samples.select_dtypes("number") for side in sides]
     shared = [
@@ -306,7 +312,7 @@ def _varies(values: pd.Series) -> bool:
 
 
 def _table(
-    sides: Sequence[report.Side],
+    sides: Sequence[Side],
     sampled: Sequence[str],
     pairs: Sequence[tuple[pd.DataFrame, pd.DataFrame]],
 ) -> pd.DataFrame:

@@ -7,27 +7,24 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from bilby.core.result import Result
 from matplotlib import style
-from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
 
 from bilby_roq_pv2._version import __version__
 from bilby_roq_pv2.page import Page, new_figure
-from bilby_roq_pv2.study.divergence import Column
+from bilby_roq_pv2.study.corner import COLOURS, Side, corner_figure, plain
 from bilby_roq_pv2.study.reweighting import FEWEST_EFFECTIVE_SAMPLES, Reweighted
 from bilby_roq_pv2.study.text_table import write_csv
 
 PAGE, TABLE = "compare.html", "compare.csv"
-_CORNER = {
-    "chirp_mass": r"$\mathcal{M}\ (M_\odot)$",
-    "mass_ratio": "$q$",
-    "chi_eff": r"$\chi_\mathrm{eff}$",
-    "chi_p": r"$\chi_p$",
-    "lambda_tilde": r"$\tilde\Lambda$",
-    "luminosity_distance": "$d_L$ (Mpc)",
-    "theta_jn": r"$\theta_{JN}$",
-}
-_COLOURS = ("#0072b2", "#d55e00")
+_CORNER = (
+    *("chirp_mass", "mass_ratio", "chi_eff", "chi_p", "lambda_tilde", "luminosity_distance"),
+    "theta_jn",
+)
+# Chance takes a divergence over 20 bins to three times its mean once in 100,000 parameters.
+_BEYOND_NOISE = 3.0
+# Two likelihoods agree if reweighting keeps this share of the samples, and moves lnZ by less.
+_LEAST_EFFICIENCY, _LARGEST_CHANGE = 0.99, 0.1
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,20 +41,15 @@ class Comparison:
     log_evidences: dict[str, tuple[float, float]]
     seconds: dict[str, float]
     reweighted: Reweighted | None = None
-
-
-class Side(NamedTuple):
-    """One of the two posteriors."""
-
-    name: str
-    samples: pd.DataFrame
-    weights: Column | None = None
+    #: The sentence with which the page opens.
+    verdict: str = ""
 
 
 class Notes(NamedTuple):
     """``pairs`` counts the pairs of runs that measured the noise.
 
     ``waveform`` is the one reweighted to, if that is another than the ``sampled`` one.
+    ``data`` describes each different set of data, in the words of `describe_data`.
     """
 
     label: str
@@ -65,19 +57,22 @@ class Notes(NamedTuple):
     waveform: str | None
     truths: Mapping[str, float] | None
     sampled: str
+    data: Sequence[str]
 
 
 @style.context("default")  # importing gwpy changes every font and grid
-def write(folder: Path, found: Comparison, sides: Sequence[Side], notes: Notes) -> None:
-    """With one side only, reweighting left too few samples to show the other."""
+def write(folder: Path, found: Comparison, sides: Sequence[Side], notes: Notes) -> Comparison:
+    """Returns ``found`` with its verdict. With one side, reweighting left too few samples."""
     page = Page(notes.label or "Comparison of posteriors")
-    if len(sides) < 2:
-        page.paragraph(
-            f"Reweighting left fewer than {FEWEST_EFFECTIVE_SAMPLES} effective samples, so no "
-            "posterior is shown. Start from more samples (raise nlive), or sample with the other "
-            "likelihood directly.",
-            warning=True,
-        )
+    agrees, sentence = verdict(found, notes)
+    page.paragraph(sentence, warning=not agrees)
+    if len(notes.data) == 1:
+        page.paragraph(f"The data are {notes.data[0]}.")
+    elif notes.data:
+        both = "; the second's are ".join(notes.data)
+        page.paragraph(f"The two are not of the same data. The first's are {both}.", warning=True)
+    else:
+        page.paragraph("The results do not say what data they are of.")
     waveforms = [("sampled waveform", notes.sampled)]
     waveforms += [("reweighted to", notes.waveform)] if notes.waveform else []
     page.table([*waveforms, *summary(found), ("version", f"bilby_roq_pv2 {__version__}")])
@@ -101,6 +96,58 @@ def write(folder: Path, found: Comparison, sides: Sequence[Side], notes: Notes) 
         page.table([(k, f"{time:.1f}") for k, time in found.seconds.items()], ["step", "seconds"])
     write_csv(found.table.reset_index(names="parameter"), folder / TABLE)
     page.save(folder / PAGE, overwrite=True)
+    return dataclasses.replace(found, verdict=sentence)
+
+
+def verdict(found: Comparison, notes: Notes) -> tuple[bool, str]:
+    """Whether the two sides agree, and a sentence that says so."""
+    table, weights = found.table, found.reweighted
+    if not len(table):
+        return False, (
+            f"Reweighting left fewer than {FEWEST_EFFECTIVE_SAMPLES} effective samples, so no "
+            "posterior is shown. Start from more samples (raise nlive), or sample with the other "
+            "likelihood directly."
+        )
+    # A few pairs of runs can put one parameter's noise far too low.
+    excess = table["kl"] / table["kl_noise"].clip(lower=table["kl_noise"].median())
+    worst, is_noise = excess.idxmax(), excess.max() <= _BEYOND_NOISE
+    noise = "the noise between seeds" if notes.pairs else "the number of samples explains"
+    where = f"most in {worst} (Jensen-Shannon divergence {table['js'][worst]:.2g} bits)"
+    if weights is None or notes.waveform:
+        subject = "The two posteriors"
+        if notes.waveform:
+            subject = f"The posteriors for {notes.sampled} and {notes.waveform}"
+        if is_noise:
+            return True, f"{subject} agree: no parameter differs by clearly more than {noise}."
+        return False, f"{subject} differ by more than {noise}, {where}."
+    error = np.abs(weights.log_weights).max()
+    figures = (
+        f"lnL differs by at most {error:.2g}, and reweighting keeps {weights.efficiency:.3%} of "
+        "the samples"
+    )
+    is_close = abs(weights.log_evidence_change) <= _LARGEST_CHANGE
+    if not (is_close and weights.efficiency >= _LEAST_EFFICIENCY):
+        return False, f"The ROQ likelihood does not agree with bilby's full one: {figures}."
+    if is_noise:
+        return True, f"The ROQ posterior agrees with that of bilby's full likelihood: {figures}."
+    return False, (
+        f"The two likelihoods agree on these samples, but the runs differ by more than {noise}, "
+        f"{where}, so one may not have converged."
+    )
+
+
+def describe_data(result: Result) -> str | None:
+    """What a result says of its data, as a phrase."""
+    facts = (result.meta_data or {}).get("likelihood") or {}
+    if not all(facts.get(key) is not None for key in ("interferometers", "duration", "start_time")):
+        return None
+    *others, last = sorted(facts["interferometers"]) or ["no named detector"]
+    detectors = f"{', '.join(others)} and {last}" if others else last
+    phrase = f"{facts['duration']:g} s from {detectors}, starting at GPS {facts['start_time']:.2f}"
+    if not (injection := result.injection_parameters):
+        return phrase
+    mass = injection.get("chirp_mass")
+    return f"{phrase}, with an injected signal" + (f" of chirp mass {mass:.4g} M☉" if mass else "")
 
 
 def summary(found: Comparison) -> list[tuple[str, str]]:
@@ -126,62 +173,6 @@ def summary(found: Comparison) -> list[tuple[str, str]]:
     return rows
 
 
-def corner_figure(
-    sides: Sequence[Side], names: Sequence[str], truths: Mapping[str, float] | None
-) -> Figure:
-    """The posteriors, one over the other."""
-    import corner
-
-    figure = Figure(figsize=(10, 10) if len(names) > 2 else (10, 6))
-    pooled = np.vstack([side.samples[list(names)] for side in sides])
-    low, high = np.quantile(pooled, [0.001, 0.999], axis=0)
-    # A bin that reached past a prior's edge would show a fall that is not there.
-    margin = np.where(high > low, 0.0, 1.0)
-    for side, colour in zip(sides, _COLOURS, strict=True):
-        corner.corner(
-            side.samples[list(names)].to_numpy(),
-            fig=figure,
-            weights=side.weights,
-            range=np.column_stack([low - margin, high + margin]),
-            labels=[_CORNER.get(name, _plain(name)) for name in names],
-            color=colour,
-            bins=25,
-            smooth=1.0,
-            levels=(0.5, 0.9),
-            plot_datapoints=False,
-            plot_density=False,
-            no_fill_contours=True,
-            hist_kwargs={"density": True, "color": colour},
-            max_n_ticks=4,
-            quiet=True,
-        )
-    grid = np.array(figure.axes).reshape(len(names), len(names))
-    for index, name in enumerate(names):
-        tallest = max(patch.get_xy()[:, 1].max() for patch in grid[index, index].patches)
-        grid[index, index].set_ylim(0, 1.1 * tallest)
-        # Labels at the very ends run into those of the next panel.
-        ticks, (start, end) = grid[-1, index].get_xticks(), grid[-1, index].get_xlim()
-        ticks = ticks[np.abs((ticks - start) / (end - start) - 0.5) < 0.44]
-        for axes in grid[index:, index]:
-            axes.set_xticks(ticks)
-        for axes in grid[index, :index]:
-            axes.set_yticks(ticks)
-        if truths and name in truths:
-            for axes in grid[index:, index]:
-                axes.axvline(truths[name], color="black", linewidth=0.7)
-            for axes in grid[index, :index]:
-                axes.axhline(truths[name], color="black", linewidth=0.7)
-    figure.subplots_adjust(left=0.09, bottom=0.1 if len(names) > 2 else 0.2, right=0.98, top=0.98)
-    lines = [Line2D([], [], color=colour) for colour in _COLOURS]
-    figure.legend(lines, [_plain(side.name) for side in sides], frameon=False, fontsize=13)
-    return figure
-
-
-def _plain(text: str) -> str:
-    """matplotlib would typeset what lies between dollar signs."""
-    return text.replace("$", r"\$")
-
-
 def _divergence_section(page: Page, table: pd.DataFrame, notes: Notes) -> None:
     page.heading("Divergences")
     noise = (
@@ -202,8 +193,8 @@ def _divergence_section(page: Page, table: pd.DataFrame, notes: Notes) -> None:
     axes, places = figure.subplots(), np.arange(len(table))
     axes.bar(places, table["kl_noise_largest"], color="0.88", label="noise, largest")
     axes.bar(places, table["kl_noise"], color="0.7", label="noise, mean")
-    axes.plot(places, table["kl"], "o", color=_COLOURS[1], label="found")
-    axes.set_xticks(places, [_plain(name) for name in table.index], rotation=40, ha="right")
+    axes.plot(places, table["kl"], "o", color=COLOURS[1], label="found")
+    axes.set_xticks(places, [plain(name) for name in table.index], rotation=40, ha="right")
     axes.set_ylabel("KL divergence (bits)")
     if table["kl"].max() > 20 * table["kl_noise"].median() > 0:
         axes.set_yscale("log")
@@ -219,7 +210,7 @@ def _weights_section(page: Page, reweighted: Reweighted, notes: Notes) -> None:
     page.heading("ΔlnL on the posterior samples")
     figure = new_figure(11, 3.2)
     axes, values = figure.subplots(), reweighted.log_weights
-    axes.hist(values[np.isfinite(values)], bins=60, color=_COLOURS[0])
+    axes.hist(values[np.isfinite(values)], bins=60, color=COLOURS[0])
     axes.set(xlabel="ΔlnL", ylabel="samples")
     page.figure(
         figure,

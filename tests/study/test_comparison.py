@@ -11,7 +11,7 @@ import pytest
 from support import data_folder
 
 from bilby_roq_pv2.cli import main
-from bilby_roq_pv2.study import Settings, compare_results, comparison, comparison_report
+from bilby_roq_pv2.study import Settings, compare_results, comparison, corner
 from bilby_roq_pv2.study.analysis import Analysis
 from bilby_roq_pv2.study.event import read_event
 
@@ -46,6 +46,8 @@ def test_against_the_full_likelihood_by_reweighting(reweighted, capsys):
     reference = bilby.core.result.read_in_result(str(reweighted / "reference_result.hdf5"))
     assert reference.meta_data["reweighting"]["efficiency"] > 0.9999
     page = (reweighted / "compare.html").read_text()
+    assert "</h1>\n<p>The ROQ posterior agrees with that of bilby" in page
+    assert "The data are 2 s from H1, starting at GPS" in page and "injected signal of" in page
     assert "&lt;b&gt;" in page and "<b>" not in page
     assert page.count('src="data:image/png') == 3
     assert run(f"{QUICK} --prior-file {PRIOR}", reweighted) == 2
@@ -68,6 +70,8 @@ def test_a_spoilt_likelihood_shows(tmp_path, monkeypatch):
     row = pd.read_csv(tmp_path / "compare.csv", index_col=0).loc["luminosity_distance"]
     assert row["kl_from_weights"] > 0.1
     assert row["kl"] > 2 * row["kl_noise_largest"]
+    page = (tmp_path / "compare.html").read_text()
+    assert '</h1>\n<p class="warning">The ROQ likelihood does not agree' in page
 
 
 def test_two_result_files_and_a_shift_that_must_show(reweighted, tmp_path):
@@ -80,7 +84,15 @@ def test_two_result_files_and_a_shift_that_must_show(reweighted, tmp_path):
     table = pd.read_csv(tmp_path / "compare.csv", index_col=0)
     assert table["js"]["chirp_mass"] > 10 * table["js_noise"]["chirp_mass"]
     assert table["js"]["phase"] < 4 * table["js_noise"]["phase"]
-    assert "<i>" not in (tmp_path / "compare.html").read_text()
+    page = (tmp_path / "compare.html").read_text()
+    assert "<i>" not in page and "The data are 2 s from H1" in page
+    assert "differ by more than the number of samples explains, most in chirp_mass" in page
+    assert compare_results(first, first, tmp_path / "same").verdict.startswith(
+        "The two posteriors agree"
+    )
+    result.meta_data["likelihood"]["start_time"] += 100
+    compare_results(first, result, tmp_path / "later")
+    assert "not of the same data" in (tmp_path / "later" / "compare.html").read_text()
     (tmp_path / "broken.hdf5").write_text("no result")
     with pytest.raises(ValueError, match=r"cannot read .*broken\.hdf5"):
         compare_results(first, tmp_path / "broken.hdf5", tmp_path / "out")
@@ -186,7 +198,7 @@ def test_a_time_prior_that_misses_the_trigger_is_refused():
 
 def test_a_flat_posterior_is_drawn_flat_up_to_its_edges():
     samples = pd.DataFrame(np.random.default_rng(1).random((2, 50_000)).T, columns=["x", "y"])
-    sides = [comparison_report.Side(name, samples) for name in ("one", "other")]
-    figure = comparison_report.corner_figure(sides, ["x", "y"], None)
+    sides = [corner.Side(name, samples) for name in ("one", "other")]
+    figure = corner.corner_figure(sides, ["x", "y"], None)
     heights = figure.axes[0].patches[0].get_xy()[1:-1, 1]
     np.testing.assert_allclose(heights, 1, atol=0.1)
