@@ -20,6 +20,7 @@ __all__ = ["main"]
 
 _PROGRAM = "bilby-roq-pv2"
 _COMMANDS = {
+    "check": "say whether and how a bilby_pipe ini file is served, and change its lines",
     "list": "list the shipped bases",
     "info": "show a basis's patches and certificate",
     "build": "build and certify a basis",

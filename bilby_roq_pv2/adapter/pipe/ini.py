@@ -55,15 +55,20 @@ def read_ini(likelihood_class: type) -> Ini:
             return Ini()
         _warn_of_lost_post_processing(job)
         _warn_of_lost_arguments(job.extra_likelihood_kwargs, likelihood_class)
-        arguments = job.get_default_waveform_arguments()
-        band = {name: arguments[name] for name in _BAND if arguments.get(name) is not None}
-        return Ini(band, bool(job.jitter_time), job.reweighting_configuration is not None)
+        reweights = job.reweighting_configuration is not None
+        return Ini(waveform_band(job), bool(job.jitter_time), reweights)
     except (UnseenError, AttributeError) as error:
         logger.warning(
             f"This bilby_pipe's settings cannot be read ({error}): using the detectors' "
             "band for the waveform, and jitter-time = True."
         )
         return Ini()
+
+
+def waveform_band(job: "Input") -> dict[str, float]:
+    """The job's lowest and highest frequency for the waveform, as waveform arguments."""
+    arguments = job.get_default_waveform_arguments()
+    return {name: arguments[name] for name in _BAND if arguments.get(name) is not None}
 
 
 def _warn_of_lost_post_processing(job: "Input") -> None:

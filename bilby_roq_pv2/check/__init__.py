@@ -1,0 +1,1 @@
+"""What ``bilby-roq-pv2 check`` says of a bilby_pipe ini file, with no strain."""
