@@ -27,6 +27,14 @@ INJECTION = {
     "ra": 1.375,
     "dec": -1.21,
 }
+SHOWN = {
+    "chirp_mass": r"$\mathcal{M}\ (M_\odot)$",
+    "mass_ratio": "$q$",
+    "chi_eff": r"$\chi_\mathrm{eff}$",
+    "chi_p": r"$\chi_p$",
+    "luminosity_distance": "$d_L$ (Mpc)",
+    "theta_jn": r"$\theta_{JN}$",
+}
 
 
 def main() -> None:
@@ -38,8 +46,11 @@ def main() -> None:
     parser.add_argument("--nlive", type=int, default=500, help="for nested sampling")
     parser.add_argument("--naccept", type=int, default=20, help="for nested sampling")
     parser.add_argument("--npool", type=int, default=2)
+    parser.add_argument("--verbose", action="store_true", help="show bilby's whole log")
     options = parser.parse_args()
+    bilby.core.utils.logger.setLevel("INFO" if options.verbose else "WARNING")
 
+    print("Injecting a signal into 4 s of simulated noise in H1, L1 and V1.")
     bilby.core.utils.random.seed(1)
     time = INJECTION["geocent_time"]
     interferometers = bilby.gw.detector.InterferometerList(["H1", "L1", "V1"])
@@ -56,6 +67,7 @@ def main() -> None:
     priors["chirp_mass"] = bilby.gw.prior.UniformInComponentsChirpMass(15, 25, name="chirp_mass")
     priors["geocent_time"] = bilby.core.prior.Uniform(time - 0.1, time + 0.1, "geocent_time")
 
+    print("Making the likelihood. The first run on a machine compiles for a minute or two.")
     likelihood = PrecessingROQLikelihood(  # in place of bilby.gw.GravitationalWaveTransient
         interferometers,
         generator,
@@ -70,6 +82,7 @@ def main() -> None:
         "print_method": "interval-5",
         "check_point_plot": False,
     }
+    print(f"Sampling with {options.sampler}.", flush=True)
     result = bilby.run_sampler(
         likelihood,
         priors,
@@ -84,18 +97,19 @@ def main() -> None:
         save="hdf5",
         **({} if options.sampler == "smc_roq" else nested),
     )
-    shown = ["chirp_mass", "mass_ratio", "chi_eff", "chi_p", "luminosity_distance", "theta_jn"]
-    result.plot_corner({name: result.injection_parameters[name] for name in shown}, dpi=100)
+    truths = {name: result.injection_parameters[name] for name in SHOWN}
+    result.plot_corner(truths, labels=list(SHOWN.values()), dpi=100)
 
+    print(f"\n{'':20}{'injected':>10}{'median':>10}   90% interval")
+    for name, truth in truths.items():
+        low, median, high = np.quantile(result.posterior[name], [0.05, 0.5, 0.95])
+        print(f"{name:20}{truth:10.4g}{median:10.4g}   {low:.4g} to {high:.4g}")
     check = likelihood.check_posterior(result)
-    best = result.posterior.iloc[np.argmax(result.posterior["log_likelihood"])]
-    print(f"The result and its corner plot are in {options.outdir}.")
-    print(f"Best fit: chirp mass {best['chirp_mass']:.2f}, injected {INJECTION['chirp_mass']}.")
     print(
-        f"ROQ against bilby's full likelihood, on {check['samples']} posterior samples: largest "
-        f"|ΔlnL| {check['largest_error']:.4f}, reweighting efficiency "
-        f"{check['reweighting_efficiency']:.5%}."
+        f"\nOn {check['samples']} posterior samples, lnL is within {check['largest_error']:.4f} "
+        "of bilby's full likelihood."
     )
+    print(f"The result and its corner plot are in {options.outdir}/.")
 
 
 if __name__ == "__main__":
