@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: example test test-slow test-mpi lint benchmark atlas wheel
+.PHONY: example test test-slow test-mpi test-nessai lint docs benchmark atlas wheel
 
 example: $(VENV)/base
 	$(BIN)/python examples/injection.py
@@ -18,6 +18,13 @@ test-slow: $(VENV)/test
 test-mpi: $(VENV)/test $(VENV)/mpi
 	$(BIN)/python -c "import mpi4py.MPI" && command -v mpiexec
 	$(BIN)/python -m pytest -m "slow or not slow" -k "test_mpi" -rs
+
+test-nessai: $(VENV)/test $(VENV)/nessai
+	$(BIN)/python -c "import nessai_bilby"
+	$(BIN)/python -m pytest -m slow tests/sampler/test_other_samplers.py
+
+docs: $(VENV)/docs
+	PATH="$(BIN):$$PATH" $(BIN)/mkdocs build  # it lays out signatures with ruff
 
 lint: $(VENV)/lint
 	$(BIN)/ruff check .
@@ -37,9 +44,10 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/base: setup.cfg | $(BIN)/python
-	$(BIN)/python -m pip install --editable .
-	touch $@
+	@echo "Installing into $(VENV), which takes a few minutes the first time."
+	@$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable .
+	@touch $@
 
-$(VENV)/test $(VENV)/mpi $(VENV)/lint $(VENV)/benchmark: setup.cfg | $(BIN)/python
+$(addprefix $(VENV)/,test mpi nessai lint docs benchmark): setup.cfg | $(BIN)/python
 	$(BIN)/python -m pip install --editable ".[$(@F)]"
 	touch $@

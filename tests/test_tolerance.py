@@ -1,4 +1,4 @@
-"""The figures of docs/validation.md: ``pytest -m slow -rP tests/test_tolerance.py``."""
+"""The figures of docs/evidence.md: ``pytest -m slow -rP tests/test_tolerance.py``."""
 
 import runpy
 import time

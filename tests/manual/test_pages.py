@@ -5,10 +5,11 @@ import re
 import shlex
 
 import pytest
+import yaml
 from bilby_pipe.parser import create_parser
-from manual.pages import FENCED, PAGES, ROOT, needs_mpi, pages_with, snippets
+from manual.pages import FENCED, MANUAL, PAGES, ROOT, needs_mpi, pages_with, snippets
 
-from bilby_roq_pv2 import cli
+from bilby_roq_pv2 import __version__, cli
 
 
 def each(pages):
@@ -64,7 +65,7 @@ def anchors(page):
     return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
-@each(PAGES)
+@each([*PAGES, ROOT / "CONTRIBUTING.md"])
 def test_links(page):
     for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
         target = page.parent / path if path else page
@@ -74,4 +75,9 @@ def test_links(page):
 
 def test_the_readme_lists_every_page():
     readme = PAGES[0].read_text()
-    assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in readme] == []
+    assert [page.name for page in MANUAL if f"docs/{page.name}" not in readme] == []
+
+
+def test_the_citation_is_of_this_version():
+    citation = yaml.safe_load((ROOT / "CITATION.cff").read_text(encoding="utf-8"))
+    assert citation["version"] == __version__
