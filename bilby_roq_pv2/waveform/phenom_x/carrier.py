@@ -19,7 +19,7 @@ from bilby_roq_pv2.waveform.phenom_x.carrier_amplitude import (
 from bilby_roq_pv2.waveform.phenom_x.carrier_phase import set_carrier_phase
 from bilby_roq_pv2.waveform.phenom_x.collocation import SYSTEM
 from bilby_roq_pv2.waveform.phenom_x.fits import FIT_SCRATCH, evaluate_fits, read_fits
-from bilby_roq_pv2.waveform.phenom_x.phase import PHASE, slope_at, turns_at
+from bilby_roq_pv2.waveform.phenom_x.phase import PHASE, turns_at
 from bilby_roq_pv2.waveform.phenom_x.remnant import (
     REMNANT,
     final_mass,
@@ -45,6 +45,8 @@ CARRIER = np.dtype(
     ]
 )
 STATE_SIZE = CARRIER.itemsize // 8
+# Above this χ_eff the modes go on further. Two spins of 0.99 must not get there by rounding.
+_HIGH_SPIN = 0.99 + 1e-14
 
 
 @inline
@@ -74,7 +76,7 @@ def set_carrier(
     hertz = point_at(seconds)
     for k in range(len(hertz)):
         carrier.hertz[k] = hertz[k]
-    carrier.end = (0.33 if m1 * chi_1 + m2 * chi_2 > 0.99 else 0.3) / seconds
+    carrier.end = (0.33 if m1 * chi_1 + m2 * chi_2 > _HIGH_SPIN else 0.3) / seconds
     set_binary(binary, m1, m2, chi_1, chi_2)
     evaluate_fits(_TABLE, binary, carrier.scratch, address)
     set_remnant(remnant, final_mass(m1, m2, chi_1, chi_2), spin)
@@ -114,17 +116,3 @@ def carrier_turns(address: Address, block: Block, precision: Real) -> Real:
     """The phase, on float64 lanes. ``precision`` is that of the waveform it is for."""
     carrier = carrier_at(address)
     return turns_at(carrier.phase, point_of(carrier, block), precision)
-
-
-@inline
-def emission_time(carrier: Record, phase: Record, block: Block) -> Real:
-    """When a mode with this phase emits each frequency, in seconds; 0 above the end."""
-    time = slope_at(phase, point_of(carrier, block)) * -carrier.hertz[0]
-    return where(block.frequency > carrier.end, 0.0, time)
-
-
-@inline
-def carrier_time(address: Address, block: Block) -> Real:
-    """The carrier's `emission_time`."""
-    carrier = carrier_at(address)
-    return emission_time(carrier, carrier.phase, block)

@@ -32,7 +32,7 @@ class Table(NamedTuple):
     """The parts of all fits, in groups of `LANES` that share a list of monomials."""
 
     factors: _Indices  # (factor, variable): powers
-    group_ends: _Indices  # in the next two
+    group_ends: NDArray[np.int64]  # in the next two
     monomials: _Indices  # (term, 2): which factor, and which power of √η
     coefficients: Doubles  # (term, lane)
     fractions: _Indices  # (fraction, 3): which result, numerator and denominator
@@ -76,7 +76,9 @@ def _layout(fits: list[str]) -> tuple[np.dtype, dict[str, int]]:
     return dtype, {fit: int(numbered[field][index]) for fit, (field, index) in split.items()}
 
 
-def _grouped(parts: list[dict[_Monomial, float]]) -> tuple[_Indices, _Indices, _Indices, Doubles]:
+def _grouped(
+    parts: list[dict[_Monomial, float]],
+) -> tuple[_Indices, NDArray[np.int64], _Indices, Doubles]:
     factors = sorted({powers for part in parts for powers, _ in part})
     ends, monomials, coefficients = [], [], []
     for start in range(0, len(parts), LANES):
@@ -87,7 +89,7 @@ def _grouped(parts: list[dict[_Monomial, float]]) -> tuple[_Indices, _Indices, _
         ends.append(len(monomials))
     return (
         np.array(factors, np.uint16),
-        np.array(ends, np.uint16),
+        np.array(ends, np.int64),
         np.array(monomials, np.uint16),
         np.array(coefficients),
     )
@@ -114,7 +116,7 @@ def evaluate_fits(table: Table, binary: Record, scratch: Record, results: Addres
 
     start = 0
     for group in range(len(table.group_ends)):
-        sums, end = double(0.0), np.intp(table.group_ends[group])
+        sums, end = double(0.0), table.group_ends[group]
         for term in range(start, end):
             monomial = factors[table.monomials[term, 0]] * roots[table.monomials[term, 1]]
             sums += load(table.coefficients, term * LANES) * monomial

@@ -5,7 +5,7 @@ from bilby_roq_pv2.compiler.lanes import LANES, Real, lane, like, where
 from bilby_roq_pv2.compiler.maths import Pair
 from bilby_roq_pv2.compiler.memory import Address, Record, records
 from bilby_roq_pv2.waveform.frequencies import Block
-from bilby_roq_pv2.waveform.phenom_x.carrier import CARRIER, carrier_at, emission_time, point_of
+from bilby_roq_pv2.waveform.phenom_x.carrier import CARRIER, carrier_at, point_of
 from bilby_roq_pv2.waveform.phenom_x.carrier_amplitude import carrier_amplitude_at
 from bilby_roq_pv2.waveform.phenom_x.fits import evaluate_fits, read_fits
 from bilby_roq_pv2.waveform.phenom_x.mixing import MIXED, MIXING, mixture_at, set_mixed
@@ -90,9 +90,3 @@ def mode_at(address: Address, index: int, block: Block, precision: Real) -> Pair
                 size = ringdown_at(amplitude, like(at.x, precision))
         size = mode_amplitude_at(amplitude, at, size)
     return where(block.frequency > carrier.end, 0.0, size), turns
-
-
-@inline
-def mode_time(address: Address, index: int, block: Block) -> Real:
-    """A mode's `emission_time`. The (3,2) mode's ringdown is taken without its mixing."""
-    return emission_time(carrier_at(address), _phase(address, index), block)

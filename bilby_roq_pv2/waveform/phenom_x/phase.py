@@ -44,7 +44,7 @@ def inspiral_turns(inspiral: Record, at: Point) -> Real:
 
 
 @inline
-def inspiral_slope(inspiral: Record, at: Point) -> Real:
+def inspiral_slope(inspiral: Record, at: Point) -> float:
     """d/dx of `inspiral_turns`."""
     in_v = series_slope(at.v, inspiral.rising) + at.log_v * series_slope(at.v, inspiral.logarithmic)
     in_log_v = at.v * in_v - at.per_v * series_slope(at.per_v, inspiral.falling)
@@ -60,12 +60,12 @@ def start_piece(piece: Record, centre: float, width: float) -> None:
 
 
 @inline
-def slope_terms(piece: Record, x: Real, per_v: Real) -> tuple[Real, ...]:
+def slope_terms(piece: Record, x: float, per_v: float) -> tuple[float, ...]:
     """Each term of a piece's slope, without its coefficient."""
     per_x, offset = 1 / x, x - piece.centre
     square = per_x * per_x
     lorentzian = piece.width / (piece.width * piece.width + offset * offset)
-    return like(1.0, x), per_x, square, square * per_x, square * square, per_v, lorentzian
+    return 1.0, per_x, square, square * per_x, square * square, per_v, lorentzian
 
 
 @inline
@@ -77,9 +77,9 @@ def curvature_terms(piece: Record, x: float) -> tuple[float, ...]:
 
 
 @inline
-def piece_slope(piece: Record, at: Point) -> Real:
+def piece_slope(piece: Record, at: Point) -> float:
     """d/dx of `piece_turns`."""
-    terms, slope = slope_terms(piece, at.x, at.per_v), like(0.0, at.x)
+    terms, slope = slope_terms(piece, at.x, at.per_v), 0.0
     for term in range(TERMS):
         slope += piece.terms[term] * terms[term]
     return slope
@@ -162,11 +162,3 @@ def turns_at(phase: Record, at: Point, precision: Real) -> Real:
     if first < phase.inspiral_end:
         turns = where(at.x < phase.inspiral_end, inspiral_turns(phase.inspiral, at), turns)
     return turns
-
-
-@routine
-def slope_at(phase: Record, at: Point) -> Real:
-    """d/dx of `turns_at`."""
-    intermediate, ringdown = piece_slope(phase.intermediate, at), piece_slope(phase.ringdown, at)
-    late = where(at.x < phase.ringdown_start, intermediate, ringdown)
-    return where(at.x < phase.inspiral_end, inspiral_slope(phase.inspiral, at), late)
