@@ -14,10 +14,13 @@ from bilby_roq_pv2.compiler.jit import inline, kernel
 from bilby_roq_pv2.compiler.memory import Doubles, Record, Records
 from bilby_roq_pv2.parameters import primary_per_chirp_mass, symmetric_mass_ratio
 
-#: What a domain leaves out: nothing, our fence, or the wedge of Smith et al. (section III B).
-FENCES = ("none", "fence", "wedge")
+#: What a domain leaves out: nothing; our fence; the wedge of Smith et al. (section III B); or our
+#: fence and also fast winding.
+FENCES = ("none", "fence", "wedge", "winding")
 #: The fence is 1 + S_L / min L <= FENCE_MARGIN.
 FENCE_MARGIN = 0.1
+#: The winding is fast where `winding` is larger in size than this. It never is at q >= 0.09.
+FAST_WINDING = 4400.0
 #: The bases of a waveform with tides hold each Λ from 0 to this.
 MAXIMUM_LAMBDA = 5000.0
 # A point on a boundary stays inside after the rounding of a change of variables.
@@ -127,6 +130,33 @@ def clearance(mass_ratio: float, chi_1: float, chi_2: float) -> float:
 
 
 @inline
+def winding(mass_ratio: float, chi_1: float, chi_2: float, chi_p: float) -> float:
+    """The factor of the term that makes the precession angle α turn fast at unequal masses.
+
+    It grows as (spin / q)⁴, and each turn of α in the band costs a basis about a dozen nodes.
+    """
+    across, along = (chi_p / mass_ratio) ** 2, (chi_1 / mass_ratio + chi_2) ** 2
+    return across * (along - across / 4)
+
+
+def slow_chi_p(
+    mass_ratio: Doubles, chi_1: Doubles, chi_2: Doubles, chi_p: Doubles, largest: Doubles
+) -> Doubles:
+    """The nearest χp, up to ``largest``, at which the winding is not fast.
+
+    As χp grows, the winding rises, turns, and falls through zero: it is slow in up to two ranges.
+    """
+    limit, along = FAST_WINDING * (1 - _SLACK), (chi_1 / mass_ratio + chi_2) ** 2
+    gap = np.sqrt(np.maximum(along**2 - limit, 0))
+    rising, falling, last = (
+        mass_ratio * np.sqrt(2 * (along + offset))
+        for offset in (-gap, gap, np.sqrt(along**2 + limit))
+    )
+    nearer = np.where((2 * chi_p > rising + falling) & (falling <= largest), falling, rising)
+    return np.where((rising < chi_p) & (chi_p < falling), nearer, np.minimum(chi_p, last))
+
+
+@inline
 def holds(bounds: Record, binary: Binary, heavier_mass: float) -> bool:
     """Whether the domain of a `BOUNDS` record holds a binary."""
     q = binary.mass_ratio
@@ -141,7 +171,12 @@ def holds(bounds: Record, binary: Binary, heavier_mass: float) -> bool:
         and largest_component <= bounds.maximum_spin_component
     ):
         return False
-    if bounds.fence == 1:
+    if (
+        bounds.fence == 3
+        and abs(winding(q, binary.chi_1, binary.chi_2, binary.chi_p)) > FAST_WINDING
+    ):
+        return False
+    if bounds.fence == 1 or bounds.fence == 3:
         return clearance(q, binary.chi_1, binary.chi_2) > FENCE_MARGIN
     if bounds.fence == 2:
         return binary.chi_1 > 0.4 - 7 * symmetric_mass_ratio(q)

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bilby_roq_pv2.compiler.jit import kernel
-from bilby_roq_pv2.domain import FENCE_MARGIN, MAXIMUM_LAMBDA, Domain, clearance
+from bilby_roq_pv2.domain import FENCE_MARGIN, MAXIMUM_LAMBDA, Domain, clearance, slow_chi_p
 from bilby_roq_pv2.parameters import (
     SOLAR_MASS_SECONDS,
     mass_ratio_of,
@@ -30,7 +30,7 @@ Array = NDArray[np.float64]
 MASS, RATIO, SPIN_1, TILT_1, SPIN_2, TILT_2, THETA, ALPHA, PSI, RIPPLE, RATE, PHASE = range(12)
 DIMENSIONS = PHASE + 1
 #: For a model whose points have more columns, the cube has these too.
-AZIMUTH, ORBIT, TIDE_1, TIDE_2 = range(12, 16)
+AZIMUTH, ORBIT, TIDE_1, TIDE_2, VERSION = range(12, 17)
 
 # A 10-node cubic spline at 5-10% has waves in ln f of about this amplitude up to its Nyquist rate.
 # Beyond that rate they fall as its fourth power, since the third derivative jumps at the nodes.
@@ -58,7 +58,7 @@ class Region:
     @property
     def dimensions(self) -> int:
         """Of the cube."""
-        return DIMENSIONS if self.model.columns == COLUMNS else TIDE_2 + 1
+        return DIMENSIONS if self.model.columns == COLUMNS else VERSION + 1
 
     def draw(self, rng: np.random.Generator, count: int, boundary_share: float = 0.5) -> Array:
         """Cube points. That share is boundary-heavy; the rest are spread as a prior's draws are."""
@@ -120,6 +120,7 @@ class Region:
                 # The waveform changes fastest at small Λ.
                 "lambda_1": model.has_tides * MAXIMUM_LAMBDA * cube[:, TIDE_1] ** 3,
                 "lambda_2": model.has_tides * MAXIMUM_LAMBDA * cube[:, TIDE_2] ** 3,
+                "version": 1.0 + (cube[:, VERSION] > 0.5),
                 "reference": seconds * self.minimum_frequency,
             }
         return np.column_stack([columns[name] for name in model.columns])
@@ -156,6 +157,11 @@ def binaries(domain: Domain, cube: Array) -> Array:
     room = np.sqrt(np.maximum(domain.maximum_spin[0] ** 2 - chi_1**2, 0))
     across_1 = np.minimum(across_1, room)
     chi_p = precessing_spin(mass_ratio, across_1, across_2)
+    if domain.fence == "winding":
+        slow = slow_chi_p(mass_ratio, chi_1, chi_2, chi_p, np.minimum(room, cap))
+        shrink = np.divide(slow, chi_p, out=np.ones_like(slow), where=slow < chi_p)
+        across_1 = np.where(slow > chi_p, slow, across_1 * shrink)
+        across_2, chi_p = across_2 * shrink, slow
     magnitudes = np.hypot(chi_1, across_1), np.hypot(chi_2, across_2)
     return np.column_stack([chirp_mass, mass_ratio, chi_1, chi_2, chi_p, *magnitudes])
 
@@ -168,7 +174,7 @@ def _spin(largest: float, size: Array, tilt: Array, cap: float) -> tuple[Array, 
 
 
 def _lowest_chi_1(domain: Domain, mass_ratio: Array, chi_2: Array) -> Array:
-    if domain.fence == "fence":
+    if domain.fence in ("fence", "winding"):
         return _fence_chi_1(mass_ratio, chi_2) + _FENCE_GAP
     if domain.fence == "wedge":
         return 0.4 - 7 * symmetric_mass_ratio(mass_ratio) + _FENCE_GAP

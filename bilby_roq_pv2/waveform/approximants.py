@@ -12,11 +12,11 @@ BACKENDS = ("numba", "lal")
 
 # For each, its class and how the waveform arguments that LAL ignores for it begin. With any other
 # argument it goes through LAL. A class is imported, and compiled, only when it is used.
+_IDLE_IN_PV2 = ("pn_", "mode_array", "numerical_relativity_file", "PhenomX")
 _NATIVE = {
-    "IMRPhenomPv2": (
-        "bilby_roq_pv2.waveform.phenom_pv2.model:PhenomPv2",
-        ("pn_", "mode_array", "numerical_relativity_file", "PhenomX"),
-    ),
+    "IMRPhenomPv2": ("bilby_roq_pv2.waveform.phenom_pv2.model:PhenomPv2", _IDLE_IN_PV2),
+    "IMRPhenomPv2_NRTidal": ("bilby_roq_pv2.waveform.nrtidal.model:NRTidal", _IDLE_IN_PV2),
+    "IMRPhenomPv2_NRTidalv2": ("bilby_roq_pv2.waveform.nrtidal.model:NRTidalv2", _IDLE_IN_PV2),
 }
 
 

@@ -82,6 +82,8 @@ class WaveformModel(abc.ABC):
     #: LAL's name, and the waveform arguments that it honours.
     approximant: str
     flags: Flags = types.MappingProxyType({})
+    #: The names of other models whose bases hold this one too.
+    shares_bases_with: tuple[str, ...] = ()
     #: Whether it is our own compiled code. If not, it is costly, and is sampled more sparsely.
     is_native: bool
     #: What it reads beside masses, aligned spins and angles.
@@ -105,6 +107,10 @@ class WaveformModel(abc.ABC):
         """The approximant, and any flags as JSON. Bases and weights record this."""
         flags = json.dumps(dict(self.flags), sort_keys=True) if self.flags else ""
         return f"{self.approximant} {flags}".strip()
+
+    def takes_bases_of(self, name: str) -> bool:
+        """Whether a basis, or weights, for the model of that name hold this one."""
+        return name == self.name or name in self.shares_bases_with
 
     @property
     def parameters(self) -> tuple[str, ...]:

@@ -153,15 +153,23 @@ def make_phase(eta: float, pn: tuple, fits: Fits, ringdown: float, damping: floa
     merger_constant = constant + log_term * (1 / 3) * math.log(PI * start) + start_cubic
     merger_constant += (slope - merger_slope) * start - _merger(merger, start, per_start, start)
 
-    shift = merger_slope + _spline_slope_at_ringdown(merger, ringdown)
+    middle, line = (constant, slope, log_term, cubic_term), (merger_constant, merger_slope)
+    phase = Phase(falling, rising, logs, middle, start, line, merger)
+    return delayed(phase, -(merger_slope + _spline_slope_at_ringdown(merger, ringdown)))
+
+
+@inline
+def delayed(phase: Phase, time: float) -> Phase:
+    """The phase plus ``time`` × f."""
+    a, b, line = phase.rising, phase.middle, phase.merger_line
     return Phase(
-        falling,
-        low + (linear - shift * (1 / PI),) + high,  # noqa: RUF005
-        logs,
-        (constant, slope - shift, log_term, cubic_term),
-        start,
-        (merger_constant, merger_slope - shift),
-        merger,
+        phase.falling,
+        (a[0], a[1], a[2], a[3] + time * (1 / PI), a[4], a[5], a[6]),
+        phase.logarithmic,
+        (b[0], b[1] + time, b[2], b[3]),
+        phase.merger_start,
+        (line[0], line[1] + time),
+        phase.merger,
     )
 
 

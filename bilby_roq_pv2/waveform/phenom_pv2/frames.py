@@ -12,6 +12,7 @@ from bilby_roq_pv2.compiler.jit import inline
 from bilby_roq_pv2.compiler.maths import Pair, cos_sin, product, scaled, squared
 from bilby_roq_pv2.compiler.memory import Record
 from bilby_roq_pv2.waveform.phenom_d.post_newtonian import orbital_momentum, orbital_momentum_series
+from bilby_roq_pv2.waveform.phenom_d.tides import Tides
 from bilby_roq_pv2.waveform.phenom_pv2.twisting import (
     Intrinsic,
     View,
@@ -43,7 +44,7 @@ def _direction(x: float, y: float) -> tuple[Pair, float]:
 
 
 @inline
-def _intrinsic_parameters(source: Record) -> Intrinsic:
+def intrinsic_parameters(source: Record) -> Intrinsic:
     """With the heavier body first."""
     _, chi_1, chi_2, chi_p = by_mass(source)
     per_total = 1 / (source.mass_1 + source.mass_2)
@@ -104,10 +105,12 @@ def _model_frame(sight: Vector, along: float, in_plane: float) -> tuple[View, Pa
 
 
 @inline
-def make_signal(source: Record, reference_root: float, log_reference_root: float) -> Signal:
+def make_signal(
+    source: Record, reference_root: float, log_reference_root: float, tides: Tides | None
+) -> Signal:
     """For a `SOURCE` record, the cube root of the reference frequency in Hz, and its logarithm."""
     scale = mass_scale(source.mass_1 + source.mass_2)
-    body = _intrinsic_parameters(source)
+    body = intrinsic_parameters(source)
     eta, v = body.m1 * body.m2, scale.v * reference_root
     orbit, per_v = orbital_momentum_series(eta), 1 / v
     along, in_plane = _total_spin(source)
@@ -115,7 +118,7 @@ def make_signal(source: Record, reference_root: float, log_reference_root: float
     view, about_l, zeta = _model_frame(sight, along + orbital_momentum(orbit, v, per_v), in_plane)
     angle = product(product(cos_sin(source.phase), about_l), view.alpha_0)
     return Signal(
-        make_waveform(scale, body, view, v, scale.log_v + log_reference_root),
+        make_waveform(scale, body, view, v, scale.log_v + log_reference_root, tides),
         scaled(squared(angle), -strain_unit(scale, eta, source.distance)),
         squared(zeta),
     )

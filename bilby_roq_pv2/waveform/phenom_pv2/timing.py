@@ -5,6 +5,7 @@ import math
 from bilby_roq_pv2.compiler.jit import inline
 from bilby_roq_pv2.compiler.lanes import Real, double, where
 from bilby_roq_pv2.waveform.frequencies import Block
+from bilby_roq_pv2.waveform.phenom_d.tides import Tides
 from bilby_roq_pv2.waveform.phenom_pv2.twisting import (
     Waveform,
     carrier_turns,
@@ -21,7 +22,7 @@ _FAINTEST = 1e-5
 
 
 @inline
-def arrival_span(waveform: Waveform, block: Block) -> tuple[Real, Real]:
+def arrival_span(waveform: Waveform, block: Block, tides: Tides | None) -> tuple[Real, Real]:
     """The earliest and latest of the precession harmonics, in seconds; 0 above the cutoff."""
     higher = Block(
         block.frequency * (1 + _STEP),
@@ -32,8 +33,9 @@ def arrival_span(waveform: Waveform, block: Block) -> tuple[Real, Real]:
     )
     zero = double(0.0)
     per_step = 1 / (block.frequency * _STEP)
-    per_step = where(block.frequency > end_frequency(waveform.scale), zero, per_step)
-    main = (carrier_turns(waveform, block, zero) - carrier_turns(waveform, higher, zero)) * per_step
+    per_step = where(block.frequency > end_frequency(waveform.scale, tides), zero, per_step)
+    here = carrier_turns(waveform, block, zero, tides)
+    main = (here - carrier_turns(waveform, higher, zero, tides)) * per_step
     lag = (precession_turns(waveform, higher) - precession_turns(waveform, block)) * per_step
     tangent, _ = opening_angle(waveform, block, zero)
     last, size = main, tangent

@@ -7,6 +7,7 @@ With z = tan(β/2) exp(−iα), and c and s the cosine and sine of θ_J / 2, eac
     K = A cos⁴(β/2) exp(−iΦ + 2i(α − ε))
 
 Phases are always float64; everything else takes the precision of the caller's ``precision`` lanes.
+Where ``tides`` is None, the compiler drops all that concerns them.
 """
 
 import math
@@ -27,6 +28,14 @@ from bilby_roq_pv2.waveform.phenom_d.fits import fitted_coefficients
 from bilby_roq_pv2.waveform.phenom_d.phase import Phase, make_phase, phase_at
 from bilby_roq_pv2.waveform.phenom_d.post_newtonian import amplitude_series, phase_series
 from bilby_roq_pv2.waveform.phenom_d.remnant import ringdown_frequencies
+from bilby_roq_pv2.waveform.phenom_d.tides import (
+    TAPER_END,
+    Tides,
+    merging_at_zero,
+    tidal_amplitude,
+    tidal_turns,
+    with_quadrupoles,
+)
 from bilby_roq_pv2.waveform.phenom_pv2.precession import (
     Angle,
     Opening,
@@ -101,14 +110,21 @@ def strain_unit(scale: Scale, eta: float, distance: float) -> float:
 
 
 @inline
-def end_frequency(scale: Scale) -> float:
+def end_frequency(scale: Scale, tides: Tides | None) -> float:
     """The waveform is zero above this, in Hz."""
+    if tides is not None:
+        return TAPER_END * tides.merger / scale.seconds
     return CUTOFF / scale.seconds
 
 
 @inline
 def make_waveform(
-    scale: Scale, body: Intrinsic, view: View, v_reference: float, log_v_reference: float
+    scale: Scale,
+    body: Intrinsic,
+    view: View,
+    v_reference: float,
+    log_v_reference: float,
+    tides: Tides | None,
 ) -> Waveform:
     """Work out the coefficients. The constant factor exp(2iα_0) is left to the caller."""
     m1, m2, chi_1, chi_2, chi_p = body
@@ -117,12 +133,18 @@ def make_waveform(
     ringdown, damping = ringdown_frequencies(eta, opening.spin_along, opening.spin_in_plane)
     fits = fitted_coefficients(m1, m2, chi_1, chi_2)
     alpha, difference = precession_angles(m1, m2, m1 * chi_1 + m2 * chi_2, chi_p)
+    series = phase_series(m1, m2, chi_1, chi_2)
+    if tides is not None:
+        series = with_quadrupoles(series, tides)
+    phase = make_phase(eta, series, fits, ringdown, damping)
+    if tides is not None:
+        phase = merging_at_zero(phase, tides)
     per_v = 1 / v_reference
     back = (view.alpha_0[0], -view.alpha_0[1])
     return Waveform(
         scale,
         make_amplitude(amplitude_series(m1, m2, chi_1, chi_2), fits, ringdown, damping),
-        make_phase(eta, phase_series(m1, m2, chi_1, chi_2), fits, ringdown, damping),
+        phase,
         pinned(alpha, 0.0, v_reference, per_v, log_v_reference),
         pinned(difference, 0.0, v_reference, per_v, log_v_reference),
         opening,
@@ -150,12 +172,15 @@ def precession_turns(waveform: Waveform, block: Block) -> Real:
 
 
 @inline
-def carrier_turns(waveform: Waveform, block: Block, precision: Real) -> Real:
+def carrier_turns(waveform: Waveform, block: Block, precision: Real, tides: Tides | None) -> Real:
     """The phase of K."""
     v, per_v, log_v = _velocity(waveform.scale, block)
     f = block.frequency * waveform.scale.seconds
     twist = short_angle_at(waveform.alpha_less_epsilon, v, per_v, log_v)
-    return 2 * twist - phase_at(waveform.phase, f, v, per_v, log_v, precision)
+    turns = 2 * twist - phase_at(waveform.phase, f, v, per_v, log_v, precision)
+    if tides is not None:
+        turns -= tidal_turns(tides, v)
+    return turns
 
 
 @inline
@@ -172,11 +197,16 @@ def _fourth_power(constant: float, coefficient: Pair, z: Pair) -> Pair:
 
 
 @inline
-def magnitudes(waveform: Waveform, block: Block, precision: Real) -> tuple[Real, Real]:
+def magnitudes(
+    waveform: Waveform, block: Block, precision: Real, tides: Tides | None
+) -> tuple[Real, Real]:
     """|K| and |z|."""
     tangent, cos_squared = opening_angle(waveform, block, precision)
-    v = like(block.cube_root * waveform.scale.v, precision)
-    size = amplitude_at(waveform.amplitude, block.frequency * waveform.scale.seconds, v)
+    v, _, log_v = _velocity(waveform.scale, block)
+    f = block.frequency * waveform.scale.seconds
+    size = amplitude_at(waveform.amplitude, f, like(v, precision))
+    if tides is not None:
+        size = tidal_amplitude(tides, size, f, like(v, precision), log_v)
     return size * like(block.leading_amplitude, precision) * (cos_squared * cos_squared), tangent
 
 
@@ -189,11 +219,13 @@ def twisted(waveform: Waveform, z: Pair) -> tuple[Pair, Pair]:
 
 
 @inline
-def polarisations(waveform: Waveform, block: Block, precision: Real) -> tuple[Pair, Pair]:
+def polarisations(
+    waveform: Waveform, block: Block, precision: Real, tides: Tides | None
+) -> tuple[Pair, Pair]:
     """h+ and h× in the frame of J, in units of `strain_unit`."""
-    size, tangent = magnitudes(waveform, block, precision)
+    size, tangent = magnitudes(waveform, block, precision, tides)
     alpha = like(fraction(precession_turns(waveform, block)), precision)
     plus, cross = twisted(waveform, scaled(phasor(-alpha), tangent))
-    turns = like(fraction(carrier_turns(waveform, block, precision)), precision)
+    turns = like(fraction(carrier_turns(waveform, block, precision, tides)), precision)
     carrier = scaled(phasor(turns), size)
     return product(carrier, plus), product(carrier, cross)

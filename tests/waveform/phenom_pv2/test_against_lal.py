@@ -9,7 +9,6 @@ from bilby_roq_pv2 import binary_black_hole_pv2, parameters
 from bilby_roq_pv2.waveform.approximants import get_model
 from bilby_roq_pv2.waveform.model import SourceParameters
 from bilby_roq_pv2.waveform.phenom_d import remnant
-from bilby_roq_pv2.waveform.phenom_pv2 import spectrum
 
 
 def draw(rng):
@@ -61,7 +60,9 @@ def test_ten_thousand_draws():
         frequencies = np.geomspace(min(20, end / 3), 1.1 * end, 150)
         reference = rng.choice([10.0, 20.0, 50.0, 100.0])
         theirs = get_model(backend="lal").plus_and_cross(p, frequencies, reference)
-        errors.append((difference(spectrum.plus_and_cross(p, frequencies, reference), theirs), p))
+        errors.append(
+            (difference(get_model().plus_and_cross(p, frequencies, reference), theirs), p)
+        )
     sizes = [error for error, _ in errors]
     print(f"median {np.median(sizes):.2g}, largest {max(sizes):.2g}; {skipped} on the jump")
     assert max(errors)[0] < 1e-8, max(errors)
@@ -96,7 +97,7 @@ def test_special_branches(changes):
     p = SourceParameters(30, 20, 400, 0.5, 1.0, 2.0, 0.3, 2.0, 0.4, 0.9, 1.1)._replace(**changes)
     frequencies = np.geomspace(20, 1500, 400)
     theirs = get_model(backend="lal").plus_and_cross(p, frequencies, 20.0)
-    assert difference(spectrum.plus_and_cross(p, frequencies, 20.0), theirs) < 1e-8
+    assert difference(get_model().plus_and_cross(p, frequencies, 20.0), theirs) < 1e-8
 
 
 def test_constants_are_lals():
