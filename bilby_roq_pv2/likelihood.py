@@ -184,7 +184,7 @@ class PrecessingROQLikelihood(OrderGuard, GravitationalWaveTransient):
 
     def _log_options(self, names: list[str], seconds_a_call: float) -> None:
         problem, weights = self._evaluator.problem, self.weights
-        route = f"the lattice (about {self._evaluator.engine.bands.sample_count} frequencies)"
+        route = f"the lattice (about {self._evaluator.engine.lattices.sample_count} frequencies)"
         if problem.route == BINS:
             route = "every bin"
         elif weights.patches:

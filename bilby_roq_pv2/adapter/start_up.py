@@ -19,11 +19,13 @@ from bilby_roq_pv2.evaluation.problem import Problem
 from bilby_roq_pv2.evaluation.records import BASIS, BINS, LATTICE
 from bilby_roq_pv2.evaluation.response_curves import CURVE_INDEX
 from bilby_roq_pv2.log import logger
-from bilby_roq_pv2.priors.conversion import Samples
+from bilby_roq_pv2.priors.conversion import Conversion, Samples, convert_rows, equation_of_state
 from bilby_roq_pv2.priors.domain import binaries_of, draw_priors
 from bilby_roq_pv2.tolerance import CERTIFIED_SNR, LOUDEST_SNR
+from bilby_roq_pv2.waveform.model import TIDES
 
 _DRAWS = 3000
+_SOLVED_DRAWS = 16
 _SEARCH_CALLS = 7680
 _COSTLY_FREQUENCIES = 400_000  # what the search may ask of a waveform that is not native
 _FEWEST_CALLS = 48
@@ -53,11 +55,13 @@ class StartUp:
         effort = 1.0
         if not problem.model.is_native:
             calls = max(
-                _COSTLY_FREQUENCIES / self.evaluator.engine.bands.sample_count, _FEWEST_CALLS
+                _COSTLY_FREQUENCIES / self.evaluator.engine.lattices.sample_count, _FEWEST_CALLS
             )
             effort = min(calls / _SEARCH_CALLS, 1.0)
         stand_ins = priors_for_check(priors, problem, assembler.settings)
         draws = draw_priors(stand_ins, round(effort * _DRAWS), 0)
+        if assembler.settings.has_stock_conversion:
+            draws = _with_stars_solved(draws, assembler.settings.conversion)
         self._draws = _with_injection(reference.interferometers[0].meta_data, draws)
         self._warn_of_long_signals(reference.interferometers.duration)
         _, norms, patches = self._products(self._draws)
@@ -254,6 +258,15 @@ class StartUp:
                 f"{counted}). They wrap around, exactly as in bilby. To avoid that, use a "
                 "longer segment."
             )
+
+
+def _with_stars_solved(draws: Samples, conversion: Conversion) -> Samples:
+    """With Λ1 and Λ2 in place of any equation of state. A few draws' values serve for all."""
+    if not (names := equation_of_state(draws)):
+        return draws
+    solved = convert_rows(take(draws, np.arange(_SOLVED_DRAWS)), conversion, TIDES)
+    others = {name: values for name, values in draws.items() if name not in names}
+    return others | {name: np.resize(values, len(draws["psi"])) for name, values in solved.items()}
 
 
 def _with_injection(meta_data: dict[str, dict[str, float]], draws: Samples) -> Samples:

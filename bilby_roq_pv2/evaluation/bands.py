@@ -4,16 +4,16 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 from bilby_roq_pv2.compiler.lanes import LANES
 from bilby_roq_pv2.compiler.memory import Address, Arena, Doubles, aligned
 from bilby_roq_pv2.evaluation.problem import Problem
-from bilby_roq_pv2.evaluation.records import BAND, RUN
+from bilby_roq_pv2.evaluation.records import BAND, RUN, TILING
 from bilby_roq_pv2.waveform.frequencies import block_count, frequency_table
 from bilby_roq_pv2.weights.data import common_band, stacked
-from bilby_roq_pv2.weights.extreme_signals import corner_points
-from bilby_roq_pv2.weights.multiband import Band, make_plan, make_sparse_plan, with_margin
+from bilby_roq_pv2.weights.extreme_signals import corner_sets
+from bilby_roq_pv2.weights.multiband import Band, Plan, make_plan, make_sparse_plan, with_margin
 
 _DURATION_MARGIN = 1.05
 # Lattice points on each side of an interpolation. Its errors bias lnL in proportion to SNR².
@@ -56,48 +56,45 @@ class Tables:
         return len(table), address(table), *lists
 
 
-class Bands:
-    """The `BAND` records for a problem's data, with lattices that suit its domain."""
+class Lattices:
+    """The `TILING` records for a problem's data, with lattices that suit its domain."""
 
     def __init__(self, problem: Problem, tables: Tables) -> None:
-        data, model, grid = (
-            [one.data for one in problem.detectors],
-            problem.model,
-            problem.time_grid,
-        )
-        arrival_times = with_margin(model, corner_points(model, problem.domain), _DURATION_MARGIN)
+        data, grid = [one.data for one in problem.detectors], problem.time_grid
+        plans = [_plan(problem, points) for points in corner_sets(problem.model, problem.domain)]
         first, end = common_band(data)
-        # LAL's tidal models take their zero of time from their last frequency.
-        ceiling = problem.waveform_band[1] if model.has_tides and not model.is_native else math.inf
-        planner = make_plan if model.is_native else make_sparse_plan
-        window, reach = grid.half_rows / grid.rate, _REACH[problem.precision]
-        self._plan = plan = planner(
-            data[0].spacing, (first, end), arrival_times, window, ceiling, reach
-        )
         self._tables, self._bins = tables, end - first
-        self._data, self._noise = stacked(data, grid.origin, plan.size)
+        self._data, self._noise = stacked(data, grid.origin, plans[0].size)
         units = np.array([one.unit for one in data])
-        self.unit, self.taps = float(units.min()), 2 * reach
+        self.unit, self.taps = float(units.min()), 2 * plans[0].reach
         self._network_noise = (self.unit / units) ** 2 @ self._noise
-        self.records = aligned(np.array([self._record(band) for band in plan.bands], BAND))
-        self.edges = frequency_table(plan.frequencies([*(b.start for b in plan.bands), plan.size]))
+        self.tilings = aligned(np.array([self._tiling(plan) for plan in plans], TILING))
         #: About how many frequencies a call evaluates.
-        self.sample_count = sum(len(plan.samples(band)) for band in plan.bands)
+        self.sample_count = sum(len(plans[0].samples(band)) for band in plans[0].bands)
 
-    def _run(self, bins: ArrayLike, data: NDArray[np.number], noise: NDArray[np.number]) -> Run:
+    def _tiling(self, plan: Plan) -> tuple[int, Address, Address]:
+        bands = np.array([self._record(plan, band) for band in plan.bands], BAND)
+        edges = frequency_table(plan.frequencies([*(b.start for b in plan.bands), plan.size]))
+        return len(bands), self._tables.arena.address(bands), self._tables.arena.address(edges)
+
+    def _run(
+        self, frequencies: Doubles, data: NDArray[np.number], noise: NDArray[np.number]
+    ) -> Run:
         weights = ([self._tables.in_blocks(row) for row in rows] for rows in (data, noise))
-        return self._tables.run(self._plan.frequencies(bins), *weights)
+        return self._tables.run(frequencies, *weights)
 
-    def _record(self, band: Band) -> tuple[object, ...]:
-        plan, tables, address = self._plan, self._tables, self._tables.arena.address
+    def _record(self, plan: Plan, band: Band) -> tuple[object, ...]:
+        tables, address = self._tables, self._tables.arena.address
         own = slice(band.start, min(band.end, self._bins))
-        exact = self._run(np.arange(own.start, own.stop), self._data[:, own], self._noise[:, own])
+        exact = self._run(plan.frequencies(np.r_[own]), self._data[:, own], self._noise[:, own])
         if band.sample_stride == 1:
             return exact, _NO_RUN, *[0] * (len(BAND.descr) - 2)
         lattice, samples, steps = plan.lattice(band), plan.samples(band), band.upsampling
         data, noise = plan.compress(band, self._data), plan.compress(band, self._noise)
         runs = [
-            self._run(lattice[step::steps], data[:, step::steps], noise[:, step::steps])
+            self._run(
+                plan.frequencies(lattice[step::steps]), data[:, step::steps], noise[:, step::steps]
+            )
             for step in range(steps)
         ]
         cell_edges = samples[plan.reach - 1 : 1 - plan.reach].clip(band.start, band.end)
@@ -116,3 +113,14 @@ class Bands:
             plan.half_span(band.stride),
             plan.half_span(band.sample_stride),
         )
+
+
+def _plan(problem: Problem, points: Doubles) -> Plan:
+    """The coarsest bands that hold these points' signals."""
+    data, model, grid = [one.data for one in problem.detectors], problem.model, problem.time_grid
+    # LAL's tidal models take their zero of time from their last frequency.
+    ceiling = problem.waveform_band[1] if model.has_tides and not model.is_native else math.inf
+    planner = make_plan if model.is_native else make_sparse_plan
+    arrival_times = with_margin(model, points, _DURATION_MARGIN)
+    window, reach = grid.half_rows / grid.rate, _REACH[problem.precision]
+    return planner(data[0].spacing, common_band(data), arrival_times, window, ceiling, reach)

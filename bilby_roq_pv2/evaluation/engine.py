@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from bilby_roq_pv2.compiler.lanes import LANES
 from bilby_roq_pv2.compiler.memory import Arena, Doubles, Records, aligned_zeros
-from bilby_roq_pv2.evaluation.bands import Bands, Tables
+from bilby_roq_pv2.evaluation.bands import Lattices, Tables
 from bilby_roq_pv2.evaluation.compiled import ROUTES, CompiledLikelihood
 from bilby_roq_pv2.evaluation.evaluate import compiled_function, evaluate_rows, examine_rows
 from bilby_roq_pv2.evaluation.layout import ABSENT, has_source, make_layout
@@ -62,11 +62,10 @@ class Engine:
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         self._tables = tables = Tables(problem)
-        self.bands = Bands(problem, tables)
+        self.lattices = Lattices(problem, tables)
         self.margins = make_margins(problem.marginalise_phase, problem.distance_prior, tables.arena)
         patches = [self._patch(index) for index in range(len(problem.weights.patches))]
         self._patches = tables.arena.address(np.array(patches, PATCH))
-        self._edges = tables.arena.address(self.bands.edges)
         self._counters = [np.zeros(len(ROUTES), np.int64)]
         self._idle: dict[tuple[tuple[str, ...], Options], list[CompiledLikelihood]] = {}
         has_extras = bool(problem.time_prior or problem.curve_counts)
@@ -100,6 +99,7 @@ class Engine:
             self._counters.append(counts)
         context = arena.hold(aligned_zeros(1, CONTEXT))
         over_curves = options.marginalised and problem.marginalise_curves
+        most_bands = int(self.lattices.tilings["band_count"].max())
         fields = {
             "address": context.ctypes.data,
             "layout": make_layout(names, frame.time_name, frame.rotation is not None),
@@ -109,19 +109,18 @@ class Engine:
             "loudest": (LOUDNESS_MARGIN * problem.weights.snr) ** 2 / 2,
             "last_bin_spacing": problem.model.zeroes_last_bin * problem.detectors[0].data.spacing,
             "highest_frequency": max(detector.band[1] for detector in problem.detectors),
-            "unit": self.bands.unit,
+            "unit": self.lattices.unit,
             "rate": grid.rate,
             "half_rows": grid.half_rows,
             "detector_count": count,
             "detectors": arena.address(self._detectors(names, over_curves, arena)),
             "patch_count": len(problem.weights.patches),
             "patches": self._patches,
-            "band_count": len(self.bands.records),
-            "bands": self.bands.records.ctypes.data,
-            "taps": self.bands.taps,
-            "verdicts": arena.address(np.zeros(len(self.bands.records), VERDICT)),
-            "edges": self._edges,
-            "edge_times": arena.address(np.zeros(2 * len(self.bands.edges) * LANES)),
+            "tiling_count": len(self.lattices.tilings),
+            "tilings": self.lattices.tilings.ctypes.data,
+            "taps": self.lattices.taps,
+            "verdicts": arena.address(np.zeros(most_bands, VERDICT)),
+            "edge_times": arena.address(np.zeros(2 * (most_bands + LANES))),
             "counts": counts.ctypes.data,
             "details": options.details,
             "uniform": -1.0,

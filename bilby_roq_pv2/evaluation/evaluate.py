@@ -15,7 +15,12 @@ from bilby_roq_pv2.compiler.memory import Address, Doubles, Record, Records, dou
 from bilby_roq_pv2.domain import MAXIMUM_LAMBDA, Binary, holds
 from bilby_roq_pv2.evaluation.calibration import fit_splines
 from bilby_roq_pv2.evaluation.compiled import SIGNATURE, call_compiled
-from bilby_roq_pv2.evaluation.fallback import add_multiband, announce_bands, check_spans, mark_rough
+from bilby_roq_pv2.evaluation.fallback import (
+    add_multiband,
+    announce_bands,
+    choose_lattice,
+    mark_rough,
+)
 from bilby_roq_pv2.evaluation.geometry import antenna_pattern, delay, delay_drift, later, read_sky
 from bilby_roq_pv2.evaluation.layout import ABSENT, is_physical, read_source
 from bilby_roq_pv2.evaluation.records import BASIS, BINS, CONTEXT, LATTICE, PATCH, detectors_of
@@ -214,7 +219,7 @@ def _log_likelihood_ratio(
     outcome.distance, route = signal.source.distance, BASIS
     while True:
         if outcome.patch < 0 and route == BASIS:
-            route = LATTICE if check_spans(context) else BINS
+            route = LATTICE if choose_lattice(context) else BINS
         result = _on_route(context, precision, extras)
         if route == BASIS and result > context.loudest:
             outcome.patch = -1

@@ -15,7 +15,7 @@ from bilby_roq_pv2.compiler.jit import inline, routine
 from bilby_roq_pv2.compiler.lanes import LANES, Real, like, load_at, total, where
 from bilby_roq_pv2.compiler.maths import modulus_squared
 from bilby_roq_pv2.compiler.memory import Address, Record, Records, doubles, records
-from bilby_roq_pv2.evaluation.records import BAND, BINS, RUN, VERDICT, detectors_of
+from bilby_roq_pv2.evaluation.records import BAND, BINS, RUN, TILING, VERDICT, detectors_of
 from bilby_roq_pv2.evaluation.spreading import finish_series
 from bilby_roq_pv2.evaluation.sums import (
     Extras,
@@ -40,8 +40,8 @@ _FAINTEST_SNR = 8.0
 
 @inline
 def _bands(context: Record) -> tuple[Records, Records]:
-    count = context.band_count
-    return records(context.bands, count, BAND), records(context.verdicts, count, VERDICT)
+    count = context.tiling.band_count
+    return records(context.tiling.bands, count, BAND), records(context.verdicts, count, VERDICT)
 
 
 @inline
@@ -56,13 +56,15 @@ def _arrival_range(context: Record) -> tuple[float, float]:
     return first, last
 
 
-@routine
-def check_spans(context: Record) -> bool:
+@inline
+def _check_spans(context: Record) -> bool:
     """Mark the bands whose span of time the signal leaves. Returns whether it fits them all."""
     (bands, verdicts), (first, last) = _bands(context), _arrival_range(context)
-    blocks = context.band_count // LANES + 1
+    blocks = context.tiling.band_count // LANES + 1
     places = context.edge_times, context.edge_times + 8 * blocks * LANES
-    call(context.signal.arrival, context.address, context.edges, blocks, places[0], places[1])
+    call(
+        context.signal.arrival, context.address, context.tiling.edges, blocks, places[0], places[1]
+    )
     early, late, fitted = doubles(places[0], 0), doubles(places[1], 0), True
     for index in range(len(bands)):
         band = bands[index]
@@ -76,6 +78,21 @@ def check_spans(context: Record) -> bool:
         if band.samples.blocks and band.low <= context.signal.end:
             fitted = fitted and fits
     return fitted
+
+
+@routine
+def choose_lattice(context: Record) -> bool:
+    """Take the coarsest lattice that the signal fits, or else the last. Returns whether it fits."""
+    chosen = context.tiling
+    for tiling in records(context.tilings, context.tiling_count, TILING):
+        chosen.band_count, chosen.bands, chosen.edges = (
+            tiling.band_count,
+            tiling.bands,
+            tiling.edges,
+        )
+        if _check_spans(context):
+            return True
+    return False
 
 
 @routine

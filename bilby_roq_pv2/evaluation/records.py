@@ -43,6 +43,8 @@ BAND = np.dtype(
         ("half_sample_span", "f8"),  # of the samples, which must hold it without
     ]
 )
+#: The bands of one lattice, and a frequency table of their edges.
+TILING = np.dtype([("band_count", "i8"), ("bands", "i8"), ("edges", "i8")])  # two addresses
 #: What one call decides and finds for a band. The error is a squared SNR, in `CONTEXT`'s unit.
 VERDICT = np.dtype([("is_exact", "i8"), ("squared_error", "f8")])
 #: What one call finds for one detector.
@@ -107,11 +109,11 @@ CONTEXT = np.dtype(
         ("detectors", "i8"),  # address
         ("patch_count", "i8"),
         ("patches", "i8"),  # address
-        ("band_count", "i8"),
-        ("bands", "i8"),  # address
-        ("taps", "i8"),  # in each of their filters
+        ("tiling_count", "i8"),
+        ("tilings", "i8"),  # address: the coarsest first
+        ("tiling", TILING),  # the one that this call uses
+        ("taps", "i8"),  # in each filter of a band
         ("verdicts", "i8"),  # address: workspace
-        ("edges", "i8"),  # address: a frequency table of the bands' edges
         ("edge_times", "i8"),  # address: workspace
         ("planes", "i8"),  # address: workspace for the polarisations
         ("upsampled", "i8"),  # address: likewise

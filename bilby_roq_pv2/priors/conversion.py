@@ -18,6 +18,11 @@ Conversion = Callable[[dict[str, Any]], Any]
 _REDSHIFT_RANGE = (1e-8, 1e3)
 
 
+def equation_of_state(names: Iterable[str]) -> set[str]:
+    """The names that belong to one. bilby takes tens of milliseconds to solve for two stars."""
+    return {name for name in names if name.startswith("eos_")}
+
+
 def convert_rows(
     samples: Mapping[str, Any], conversion: Conversion, keys: Iterable[str]
 ) -> Samples:

@@ -7,9 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from bilby_roq_pv2.domain import Domain
+from bilby_roq_pv2.domain import MAXIMUM_LAMBDA, Domain, slow_chi_p
 from bilby_roq_pv2.parameters import primary_per_chirp_mass
-from bilby_roq_pv2.waveform.model import COLUMNS, WaveformModel
+from bilby_roq_pv2.waveform.model import COLUMNS, TIDES, WaveformModel
 from bilby_roq_pv2.weights.data import DetectorData, common_band
 
 _COARSE_BINS = 400
@@ -34,7 +34,23 @@ def corner_points(model: WaveformModel, domain: Domain) -> NDArray[np.float64]:
     points = model.points_of(rows)
     if model.highest_order > 2:  # higher modes vanish face-on
         points[:, COLUMNS.index("theta_j")] = math.pi / 3
+    if model.has_tides and model.is_native:  # the estimate for LAL's models does not depend on Λ
+        stiff = np.repeat(points, 2, axis=0)
+        stiff[:, [model.columns.index(name) for name in TIDES]] = MAXIMUM_LAMBDA
+        stiff[::2, model.columns.index(TIDES[0])] = 0
+        return np.concatenate([points, stiff])
     return points
+
+
+def corner_sets(model: WaveformModel, domain: Domain) -> list[NDArray[np.float64]]:
+    """`corner_points`, and before them, if any of them winds fast, the same made to wind slowly.
+
+    The few binaries that wind fast need a lattice several times as fine as the rest do.
+    """
+    points = corner_points(model, domain)
+    slow, (q, chi_1, chi_2, chi_p) = points.copy(), points.T[1:5]
+    slow[:, COLUMNS.index("chi_p")] = slow_chi_p(q, chi_1, chi_2, chi_p, chi_p)
+    return [slow, points] if model.is_native and (slow != points).any() else [points]
 
 
 def signal_power(
