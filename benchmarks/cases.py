@@ -78,9 +78,9 @@ def _pipe_file(name: str) -> Path:
     return Path(package.origin).with_name("data_files") / name
 
 
-def make_priors(case: Case) -> Any:
+def make_priors(case: Case, suffix: str = "") -> Any:
     """bilby_pipe's prior file for the duration, and its time window."""
-    priors = bilby.gw.prior.BBHPriorDict(str(_pipe_file(f"{case.duration}s.prior")))
+    priors = bilby.gw.prior.BBHPriorDict(str(_pipe_file(f"{case.duration}s{suffix}.prior")))
     priors["geocent_time"] = bilby.core.prior.Uniform(TRIGGER - 0.1, TRIGGER + 0.1, "geocent_time")
     return priors
 

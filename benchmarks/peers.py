@@ -88,13 +88,13 @@ def roq(problem: Problem) -> OneByOne:
     kind = bilby.gw.likelihood.ROQGravitationalWaveTransient
     generator = make_generator(problem.ifos, bilby.gw.source.binary_black_hole_roq)
     if problem.matrices is None:
-        weights = _stand_in_weights(problem)
+        weights = stand_in_weights(problem)
         return OneByOne(problem.make(kind, generator, weights=weights), stand_in=True)
     path = str(problem.matrices)
     return OneByOne(problem.make(kind, generator, linear_matrix=path, quadratic_matrix=path))
 
 
-def _stand_in_weights(problem: Problem) -> dict[str, Any]:
+def stand_in_weights(problem: Problem) -> dict[str, Any]:
     """Random weights in the shape that bilby would give them, on nodes spread as real ones are.
 
     A call then does the same work as with real weights, but its value means nothing.

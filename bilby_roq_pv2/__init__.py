@@ -11,8 +11,15 @@ if TYPE_CHECKING:
     from bilby_roq_pv2.basis.recipe import Basis
     from bilby_roq_pv2.domain import Domain
     from bilby_roq_pv2.likelihood import PrecessingROQLikelihood
-    from bilby_roq_pv2.sampler.conversion import generate_all_bbh_parameters
-    from bilby_roq_pv2.source import binary_black_hole_pv2, frequency_domain_source_model
+    from bilby_roq_pv2.sampler.conversion import (
+        generate_all_bbh_parameters,
+        generate_all_bns_parameters,
+    )
+    from bilby_roq_pv2.source import (
+        binary_black_hole_pv2,
+        binary_neutron_star_pv2,
+        frequency_domain_source_model,
+    )
 
 __all__ = [
     "Basis",
@@ -20,9 +27,11 @@ __all__ = [
     "PrecessingROQLikelihood",
     "__version__",
     "binary_black_hole_pv2",
+    "binary_neutron_star_pv2",
     "builder",
     "frequency_domain_source_model",
     "generate_all_bbh_parameters",
+    "generate_all_bns_parameters",
     "study",
 ]
 
@@ -32,8 +41,10 @@ _MODULES = {
     "Domain": "domain",
     "PrecessingROQLikelihood": "likelihood",
     "binary_black_hole_pv2": "source",
+    "binary_neutron_star_pv2": "source",
     "frequency_domain_source_model": "source",
     "generate_all_bbh_parameters": "sampler.conversion",
+    "generate_all_bns_parameters": "sampler.conversion",
 }
 
 # bilby_pipe fails on a missing roq-folder before it makes a likelihood: this is our only moment.

@@ -13,6 +13,11 @@ from bilby_roq_pv2.compiler.jit import inline
 #: A float, or an array of floats.
 Values: TypeAlias = Any
 
+#: The names by which bilby's priors give tides directly.
+TIDAL_NAMES = ("lambda_1", "lambda_2", "lambda_tilde", "delta_lambda_tilde")
+#: How the names of its other ways begin. Those need bilby's own conversion.
+OTHER_TIDES = ("lambda_symmetric", "eos_")
+
 # GM/c³ and GM/c² of the Sun, and the megaparsec, as LAL defines them.
 SOLAR_MASS_SECONDS = 4.925490947641266978197229498498379006e-6
 SOLAR_MASS_METRES = 1.476625038050124729627979840144936351e3
@@ -69,6 +74,20 @@ def _tidal_weights(mass_ratio: Values) -> tuple[Values, Values, Values, Values]:
 
 
 @inline
+def lambda_tildes(mass_ratio: Values, lambda_1: Values, lambda_2: Values) -> tuple[Values, Values]:
+    """Λ̃ and δΛ̃."""
+    a, b, c, d = _tidal_weights(mass_ratio)
+    return a * lambda_1 + b * lambda_2, c * lambda_1 + d * lambda_2
+
+
+@inline
+def without_rounding(lambda_1: Values, lambda_2: Values) -> tuple[Values, Values]:
+    """With a black hole's Λ exactly 0 again, after the round trip through Λ̃ and δΛ̃."""
+    rounding = 1e-9 * (np.abs(lambda_1) + np.abs(lambda_2))
+    return lambda_1 * (np.abs(lambda_1) > rounding), lambda_2 * (np.abs(lambda_2) > rounding)
+
+
+@inline
 def lambdas_of(mass_ratio: Values, tilde: Values, delta_tilde: Values) -> tuple[Values, Values]:
     """Λ1 and Λ2 from Λ̃ and δΛ̃. One of them can be negative."""
     a, b, c, d = _tidal_weights(mass_ratio)
@@ -83,3 +102,18 @@ def lambdas_of_equal_radii(mass_ratio: Values, tilde: Values) -> tuple[Values, V
     fifth = mass_ratio**5
     lambda_2 = tilde / (a * fifth + b)
     return lambda_2 * fifth, lambda_2
+
+
+@inline
+def read_lambdas(
+    mass_ratio: float, values: Values, places: tuple[int, int, int, int]
+) -> tuple[float, float]:
+    """Λ1 and Λ2 as bilby makes them, given where each of `TIDAL_NAMES` is, or −1."""
+    first, second, tilde, delta = places
+    if tilde >= 0 and delta >= 0:
+        one, two = lambdas_of(mass_ratio, values[tilde], values[delta])
+        return without_rounding(one, two)
+    if tilde >= 0:
+        return lambdas_of_equal_radii(mass_ratio, values[tilde])
+    one = values[first] if first >= 0 else 0.0
+    return one, values[second] if second >= 0 else one / mass_ratio**5

@@ -1,4 +1,4 @@
-"""The source model: IMRPhenomPv2 for bilby's waveform generator."""
+"""The source models: IMRPhenomPv2, with and without tides, for bilby's waveform generator."""
 
 import math
 import numbers
@@ -13,11 +13,16 @@ from bilby_roq_pv2.parameters import total_per_chirp_mass
 from bilby_roq_pv2.waveform.approximants import DEFAULT_APPROXIMANT, get_model
 from bilby_roq_pv2.waveform.model import SourceParameters, WaveformModel
 
-__all__ = ["binary_black_hole_pv2", "frequency_domain_source_model"]
+__all__ = ["binary_black_hole_pv2", "binary_neutron_star_pv2", "frequency_domain_source_model"]
 
 #: The defaults of bilby's ``lal_binary_black_hole``, in Hz.
 REFERENCE_FREQUENCY = 50.0
 MINIMUM_FREQUENCY = 20.0
+#: What our source models give, by whether they take tides. The first of each is bilby's default.
+OWN_APPROXIMANTS = {
+    False: (DEFAULT_APPROXIMANT,),
+    True: ("IMRPhenomPv2_NRTidal", "IMRPhenomPv2_NRTidalv2"),
+}
 _LOWEST_NODE = 0.01  # Hz: at nodes, a waveform that has ended is zero, and no error
 #: The arguments through which bilby's ROQ gives a source model its nodes.
 NODE_ARGUMENTS = (
@@ -35,6 +40,8 @@ _ZERO_ARGUMENTS = ("lambda_1", "lambda_2", "eccentricity")
 #: A value among a waveform generator's ``waveform_arguments``.
 Argument: TypeAlias = Any
 Arguments = Mapping[str, Argument]
+#: h+ and h× by name; at nodes, those for each rule; None where a waveform fails.
+Polarisations = dict[str, Complexes] | dict[str, dict[str, Complexes]] | None
 
 
 def model_of(arguments: Arguments) -> WaveformModel:
@@ -53,20 +60,23 @@ def model_of(arguments: Arguments) -> WaveformModel:
     return get_model(approximant, flags, arguments.get("backend", "numba"))
 
 
-def own_model_of(arguments: Arguments) -> WaveformModel:
-    """`model_of`, for `binary_black_hole_pv2`."""
-    approximant = arguments.get("waveform_approximant", DEFAULT_APPROXIMANT)
-    if str(approximant).strip().lower() != DEFAULT_APPROXIMANT.lower():
+def own_model_of(arguments: Arguments, takes_tides: bool) -> WaveformModel:
+    """`model_of`, for `binary_neutron_star_pv2` or for `binary_black_hole_pv2`."""
+    kind = "binary_neutron_star" if takes_tides else "binary_black_hole"
+    served = OWN_APPROXIMANTS[takes_tides]
+    arguments = {"waveform_approximant": served[0], **arguments}
+    approximant = arguments["waveform_approximant"]
+    if str(approximant).strip().lower() not in map(str.lower, served):
         raise ValueError(
-            f"binary_black_hole_pv2 is only {DEFAULT_APPROXIMANT}, not waveform_approximant="
-            f"{approximant!r}. Use lal_binary_black_hole, which the likelihood takes too."
+            f"{kind}_pv2 is only {' or '.join(served)}, not waveform_approximant="
+            f"{approximant!r}. Use lal_{kind}, which the likelihood takes too."
         )
     model = model_of(arguments)
     if model.flags:
         name, value = min(model.flags.items())
         raise ValueError(
-            f"binary_black_hole_pv2 does not support the waveform argument {name}={value!r}. "
-            "Leave it out, or use lal_binary_black_hole."
+            f"{kind}_pv2 does not support the waveform argument {name}={value!r}. "
+            f"Leave it out, or use lal_{kind}."
         )
     return model
 
@@ -85,7 +95,7 @@ def binary_black_hole_pv2(
     theta_jn: float,
     phase: float,
     **waveform_arguments: Argument,
-) -> dict[str, Complexes] | dict[str, dict[str, Complexes]] | None:
+) -> Polarisations:
     """IMRPhenomPv2, with the parameters and defaults of ``lal_binary_black_hole``.
 
     Given nodes (``frequency_nodes`` with ``linear_indices`` and ``quadratic_indices``, or
@@ -94,9 +104,46 @@ def binary_black_hole_pv2(
     ``{"plus", "cross"}`` on ``frequency_array``. The waveform argument ``backend`` is ``"numba"``
     (the default) or ``"lal"``.
     """
-    model = own_model_of(waveform_arguments)
     values = (mass_1, mass_2, luminosity_distance, a_1, tilt_1, phi_12, a_2, tilt_2, phi_jl)
     parameters = SourceParameters(*map(float, (*values, theta_jn, phase)))
+    model = own_model_of(waveform_arguments, takes_tides=False)
+    return _polarisations(model, frequency_array, parameters, waveform_arguments)
+
+
+def binary_neutron_star_pv2(
+    frequency_array: Doubles,
+    mass_1: float,
+    mass_2: float,
+    luminosity_distance: float,
+    a_1: float,
+    tilt_1: float,
+    phi_12: float,
+    a_2: float,
+    tilt_2: float,
+    phi_jl: float,
+    theta_jn: float,
+    phase: float,
+    lambda_1: float,
+    lambda_2: float,
+    **waveform_arguments: Argument,
+) -> Polarisations:
+    """IMRPhenomPv2 with tides, with the parameters and defaults of ``lal_binary_neutron_star``.
+
+    The waveform argument ``waveform_approximant`` is ``"IMRPhenomPv2_NRTidal"`` (the default) or
+    ``"IMRPhenomPv2_NRTidalv2"``. Nodes and ``backend`` are as for `binary_black_hole_pv2`.
+    """
+    values = (mass_1, mass_2, luminosity_distance, a_1, tilt_1, phi_12, a_2, tilt_2, phi_jl)
+    parameters = SourceParameters(*map(float, (*values, theta_jn, phase, lambda_1, lambda_2)))
+    model = own_model_of(waveform_arguments, takes_tides=True)
+    return _polarisations(model, frequency_array, parameters, waveform_arguments)
+
+
+def _polarisations(
+    model: WaveformModel,
+    frequency_array: Doubles,
+    parameters: SourceParameters,
+    waveform_arguments: Arguments,
+) -> Polarisations:
     lowest = waveform_arguments.get("minimum_frequency", MINIMUM_FREQUENCY)
     has_nodes = any(name in waveform_arguments for name in NODE_ARGUMENTS)
     if fault := model.fault(parameters, _LOWEST_NODE if has_nodes else lowest):
@@ -119,7 +166,7 @@ def binary_black_hole_pv2(
     highest = waveform_arguments.get("maximum_frequency", frequency_array[-1])
     q = parameters.mass_2 / parameters.mass_1
     binary = ((parameters.mass_1 + parameters.mass_2) / total_per_chirp_mass(q), q, 0, 0, 0)
-    end = model.end_frequency(model.points_of([binary]))[0]
+    end = model.end_frequency(model.points_of([binary]))[0]  # tides only bring it lower
     band = waveform_bins(frequency_array, lowest, min(highest, end), model.zeroes_last_bin)
     strain = np.zeros((2, len(frequency_array)), complex)
     strain[:, band] = evaluate(frequency_array[band])

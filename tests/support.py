@@ -4,6 +4,7 @@ import os
 from pathlib import Path
 
 import bilby
+import h5py
 import numpy as np
 import pytest
 from bilby.core.prior import Constraint, Cosine, PowerLaw, Sine, Uniform
@@ -209,3 +210,22 @@ def assert_within_tolerance(ours, full, priors, injection, peak=15, prior=40):
     share = share_of_tolerance(ours, full, points)
     assert share <= 1
     return share
+
+
+def write_gw170817(folder):
+    """The test data's GW170817, as the files that its examples read. Returns the folder.
+
+    In L1, 0.2 s around the glitch hold a fitted signal in place of data.
+    """
+    folder, start = Path(folder, "GW170817_files"), 1187008852.4375
+    folder.mkdir()
+    with h5py.File(data_folder() / "events" / "GW170817.hdf5") as file:
+        rate, delay = file.attrs["sampling_frequency"], start - file.attrs["start_time"]
+        for name, group in file.items():
+            f = np.linspace(0, rate / 2, len(group["psd"]))
+            strain = np.fft.irfft(group["strain"][:] * np.exp(2j * np.pi * f * delay)) * rate
+            np.savetxt(folder / f"{name}_psd.txt", np.column_stack([f, group["psd"]]))
+            with h5py.File(folder / f"{name}_strain.hdf5", "w") as written:
+                series = written.create_dataset("strain/Strain", data=np.pad(strain, int(rate)))
+                series.attrs.update(Xstart=start - 1, Xspacing=1 / rate, Xunits="second", Yunits="")
+    return folder

@@ -24,6 +24,7 @@ from bilby_roq_pv2.evaluation.problem import Problem
 from bilby_roq_pv2.evaluation.response_curves import CURVE_INDEX
 from bilby_roq_pv2.log import logger
 from bilby_roq_pv2.marginalization.distance import draw_distances
+from bilby_roq_pv2.parameters import without_rounding
 from bilby_roq_pv2.priors.conversion import Samples, convert_rows
 from bilby_roq_pv2.waveform.model import TIDES, SourceParameters
 
@@ -38,7 +39,6 @@ FAILED = float(np.nan_to_num(-np.inf))
 # are not declared, since ctypes would then convert them at each call.
 _PROTOTYPE = ctypes.PYFUNCTYPE(ctypes.c_double)
 _MOST_CALLS = 64
-_ROUNDING = 1e-9
 # The largest value of each mass parameter. bilby's conversion fails in many ways on a bad one.
 _MASSES = {"symmetric_mass_ratio": 0.25} | dict.fromkeys(
     (
@@ -230,8 +230,7 @@ def _with_zeros_back(source: Parameters) -> dict[str, Any]:
         if spin in source and tilt in source:
             mended[tilt] = np.where(np.equal(source[spin], 0), 0.0, source[tilt])[()]
     if source.keys() >= {*TIDES}:
-        rounding = _ROUNDING * sum(np.abs(source[name]) for name in TIDES)
-        mended |= {name: source[name] * (np.abs(source[name]) > rounding) for name in TIDES}
+        mended |= zip(TIDES, without_rounding(*(source[name] for name in TIDES)), strict=True)
     return mended
 
 

@@ -12,14 +12,17 @@ from bilby.gw.conversion import (
 )
 from bilby.gw.detector import InterferometerList
 
-from bilby_roq_pv2.evaluation.layout import SOURCE_NAMES, TIDAL_NAMES, has_source
+from bilby_roq_pv2.evaluation.layout import SOURCE_NAMES, has_source
 from bilby_roq_pv2.log import logger
+from bilby_roq_pv2.parameters import OTHER_TIDES, TIDAL_NAMES
 from bilby_roq_pv2.priors.conversion import Conversion, Priors
 from bilby_roq_pv2.source import (
     MINIMUM_FREQUENCY,
     NODE_ARGUMENTS,
+    OWN_APPROXIMANTS,
     REFERENCE_FREQUENCY,
     binary_black_hole_pv2,
+    binary_neutron_star_pv2,
     model_of,
     own_model_of,
 )
@@ -33,13 +36,14 @@ _SOURCE_MODELS: dict[Callable[..., object], tuple[str, float, bool]] = {
     source.binary_black_hole_roq: (DEFAULT_APPROXIMANT, 20.0, False),
     source.binary_neutron_star_roq: ("IMRPhenomD_NRTidal", 20.0, True),
     binary_black_hole_pv2: (DEFAULT_APPROXIMANT, REFERENCE_FREQUENCY, False),
+    binary_neutron_star_pv2: ("IMRPhenomPv2_NRTidal", REFERENCE_FREQUENCY, True),
 }
+_OWN_SOURCE_MODELS = {False: binary_black_hole_pv2, True: binary_neutron_star_pv2}
 _STOCK_CONVERSIONS = (
     convert_to_lal_binary_black_hole_parameters,
     convert_to_lal_binary_neutron_star_parameters,
 )
 _STRAIN_METHODS = ("frequency_domain_strain", "_calculate_strain", "_strain_from_model")
-_OTHER_TIDES = ("lambda_symmetric", "eos_")
 _CURE = "use bilby's GravitationalWaveTransient"
 
 
@@ -79,7 +83,7 @@ class WaveformSettings:
         if not self._converts_tides:
             return not self.takes_tides or set(TIDES) <= names
         is_whole = bool(names & {"lambda_1", "lambda_tilde"}) or not names & set(TIDAL_NAMES)
-        return is_whole and not any(name.startswith(_OTHER_TIDES) for name in names)
+        return is_whole and not any(name.startswith(OTHER_TIDES) for name in names)
 
     def why_slower(self, names: Sequence[str]) -> str | None:
         """Why calls with these parameters are not one compiled function, if they are not."""
@@ -104,14 +108,13 @@ class WaveformSettings:
         self, interferometers: InterferometerList, with_lal: bool = False
     ) -> bilby.gw.WaveformGenerator:
         """A generator of whole spectra: on our source model if there is one, or on bilby's."""
-        is_ours = self.model.is_native and not (with_lal or self.takes_tides)
+        is_ours = self.model.is_native and self.model.name in OWN_APPROXIMANTS[self.takes_tides]
+        ours = _OWN_SOURCE_MODELS[self.takes_tides] if is_ours and not with_lal else None
         return bilby.gw.WaveformGenerator(
             duration=interferometers.duration,
             sampling_frequency=interferometers.sampling_frequency,
             start_time=interferometers.start_time,
-            frequency_domain_source_model=binary_black_hole_pv2
-            if is_ours
-            else self.lal_source_model,
+            frequency_domain_source_model=ours or self.lal_source_model,
             parameter_conversion=self.conversion,
             waveform_arguments=self.model.waveform_arguments
             | {
@@ -147,8 +150,9 @@ def read_generator(
     if source_model.__name__.endswith("_roq") or any(name in arguments for name in NODE_ARGUMENTS):
         # A model at nodes has no band of its own.
         default_band = (max(lowest, 1 / interferometers.duration), highest)
+    is_ours = source_model in _OWN_SOURCE_MODELS.values()
     settings = WaveformSettings(
-        (own_model_of if source_model is binary_black_hole_pv2 else model_of)(arguments),
+        own_model_of(arguments, takes_tides) if is_ours else model_of(arguments),
         takes_tides,
         float(arguments.get("reference_frequency", reference)),
         float(arguments.get("minimum_frequency", default_band[0])),
@@ -204,7 +208,7 @@ def refuse_idle_priors(priors: Priors, settings: WaveformSettings) -> None:
             raise ValueError(
                 f"The priors have {name}, which is not supported. Remove it, or {_CURE}."
             )
-        if name not in TIDAL_NAMES and not name.startswith(_OTHER_TIDES):
+        if name not in TIDAL_NAMES and not name.startswith(OTHER_TIDES):
             continue
         if not settings.model.has_tides:
             raise ValueError(

@@ -2,19 +2,26 @@
 
 ``"4s"`` to ``"128s"`` hold cases A to F of Smith et al. (2016, Table I) and bilby_pipe's priors of
 those names, from 20 Hz. ``"4s@10Hz"`` is ``"4s"`` scaled to start at 10 Hz, the paper's case A′;
-any other frequency works too.
+any other frequency works too. The others add tides, or more unequal masses.
 """
 
 import os
 import re
 from pathlib import Path
 
-_NAMES = ("high_mass", "4s", "8s", "16s", "32s", "64s", "128s")
+#: The bases of each waveform, heaviest first.
+FAMILIES = {
+    "IMRPhenomPv2": ("high_mass", "4s", "8s", "16s", "32s", "64s", "128s"),
+    "IMRPhenomPv2_NRTidalv2": (),
+}
+#: More of IMRPhenomPv2's, for the mass ratios and the light companions that its family lacks.
+UNEQUAL: tuple[str, ...] = ()
+_NAMES = (*(name for family in FAMILIES.values() for name in family), *UNEQUAL)
 _SCALED_NAME = re.compile(r"(\w+)@(\d+(?:\.\d+)?)Hz")
 
 
 def names(primed: bool = False) -> tuple[str, ...]:
-    """The shipped names, heaviest first; with ``primed``, then their copies from 10 Hz."""
+    """The shipped names; with ``primed``, then their copies from 10 Hz."""
     return _NAMES + (tuple(f"{name}@10Hz" for name in _NAMES) if primed else ())
 
 

@@ -4,8 +4,11 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+from bilby_roq_pv2.basis.patch import Interpolant
 from bilby_roq_pv2.basis.recipe import Basis
-from bilby_roq_pv2.domain import FENCE_MARGIN, Domain
+from bilby_roq_pv2.domain import FAST_WINDING, FENCE_MARGIN, MAXIMUM_LAMBDA, Domain
+from bilby_roq_pv2.waveform.approximants import get_model
+from bilby_roq_pv2.waveform.model import COLUMNS
 
 #: A certificate's errors, and what each is.
 ERROR_LABELS = {
@@ -37,6 +40,11 @@ def domain_text(domain: Domain) -> str:
 
 def fence_text(fence: str) -> str:
     """The condition that puts a binary behind a fence."""
+    if fence == "winding":
+        return (
+            f"{fence_text('fence')}; and |p (s^2 - p/4)| > {FAST_WINDING:g}, with q = m2/m1, "
+            "p = (chi_p/q)^2 and s = chi_1/q + chi_2"
+        )
     return {
         "none": "nothing is left out",
         "wedge": "chi_1 <= 0.4 - 7 eta",
@@ -48,6 +56,23 @@ def fence_text(fence: str) -> str:
     }[fence]
 
 
+def fence_sentences(basis: Basis) -> list[str]:
+    """What each of a basis's fences leaves out."""
+    fences = sorted({patch.domain.fence for patch in basis.patches} - {"none"})
+    names = {"winding": "winding fence"}
+    return [f"The {names.get(one, one)} leaves out {fence_text(one)}." for one in fences]
+
+
+def tides_text(basis: Basis) -> str | None:
+    """The tides that a basis of ours holds, if it holds any."""
+    rule = basis.patches[0].linear
+    if not isinstance(rule, Interpolant) or rule.points.shape[1] == len(COLUMNS):
+        return None
+    model = get_model(basis.waveform)
+    others = "".join(f", for {name} too" for name in model.shares_bases_with)
+    return f"lambda_1 and lambda_2 0 to {MAXIMUM_LAMBDA:g}{others}" if model.has_tides else None
+
+
 def band(basis: Basis) -> tuple[float, float]:
     """The frequencies (Hz) that every patch serves."""
     low = max(patch.minimum_frequency for patch in basis.patches)
@@ -57,6 +82,7 @@ def band(basis: Basis) -> tuple[float, float]:
 def facts(basis: Basis) -> list[tuple[str, str]]:
     """Labelled lines on a basis and its certificate."""
     rows = [("name", basis.name), ("waveform", basis.waveform), ("hash", basis.hash)]
+    rows += [("tides", tides)] if (tides := tides_text(basis)) else []
     rows += [("band", f"{span(band(basis))} Hz")]
     certificate = basis.certificate
     if "errors" not in certificate:

@@ -1,6 +1,6 @@
 """Our basis file: a small HDF5 file of plain arrays and two JSON texts.
 
-    attribute format_version    1, or 2 if the points have more than 11 columns
+    attribute format_version    1, or 2 with more than 11 columns or the fence "winding"
     header                      JSON: name, waveform, and each patch's domain and band
     certificate                 JSON
     patches/<i>/linear/{points,nodes,greedy_errors}, and the same under quadratic
@@ -75,6 +75,7 @@ def write(basis: Contents, path: str | os.PathLike[str], overwrite: bool = False
     ):
         # The oldest version that can hold it, so that an older release reads what it can use.
         is_plain = basis.patches[0].linear.points.shape[1] == len(COLUMNS)
+        is_plain &= all(patch.domain.fence != "winding" for patch in basis.patches)
         file.attrs["format_version"] = 1 if is_plain else FORMAT_VERSION
         for name, values in datasets.items():
             compression = "gzip" if name == "certificate" else None

@@ -17,15 +17,18 @@ from scipy.special import rel_entr
 
 from bilby_roq_pv2.basis.recipe import Basis
 from bilby_roq_pv2.builder.draws import Region
-from bilby_roq_pv2.parameters import symmetric_mass_ratio
-from bilby_roq_pv2.waveform.model import COLUMNS
+from bilby_roq_pv2.parameters import lambda_tildes, symmetric_mass_ratio
+from bilby_roq_pv2.waveform.approximants import get_model
+from bilby_roq_pv2.waveform.model import COLUMNS, TIDES
 
 __all__ = ["Cut", "Feature", "find_features"]
 
 Array = NDArray[np.float64]
+#: A model's `WaveformModel.columns`.
+Columns = tuple[str, ...]
 
 #: The parameters that are scanned. A cut bounds the later of its two by the earlier.
-AXES = ("chirp_mass", "eta", "chi_2", "chi_1", "chi_p", "sin_theta_j")
+AXES = ("chirp_mass", "eta", "chi_2", "chi_1", "chi_p", "sin_theta_j", "log10_lambda_tilde")
 
 _REFERENCE_DRAWS = 12_000
 _ANGLES = 24
@@ -46,9 +49,10 @@ class Cut:
     intercept: float
     other: str | None = None
     slope: float = 0.0
+    columns: Columns = dataclasses.field(default=COLUMNS, repr=False)  # of the points
 
     def contains(self, points: Array) -> NDArray[np.bool_]:
-        values = coordinates(points)
+        values = coordinates(points, self.columns)
         line = self.intercept + (self.slope * values[self.other] if self.other else 0.0)
         return values[self.axis] <= line if self.is_below else values[self.axis] >= line
 
@@ -63,7 +67,7 @@ class Feature:
     """A region in which suspects crowd: all of its cuts hold there."""
 
     cuts: tuple[Cut, ...]
-    points: Array  # the suspects in it, with `waveform.model.COLUMNS`
+    points: Array  # the suspects in it, with the model's columns
     suspect_share: float
     draw_share: float  # of the builder's draws, which favour the domain's edges as greedy points do
 
@@ -74,13 +78,15 @@ class Feature:
         return " and ".join(map(str, self.cuts))
 
 
-def coordinates(points: Array) -> dict[str, Array]:
-    """Each of `AXES`, and the waveform's own columns, for some points."""
-    columns = dict(zip(COLUMNS, points.T, strict=False))
-    q = columns["mass_ratio"]
-    return columns | {
+def coordinates(points: Array, columns: Columns = COLUMNS) -> dict[str, Array]:
+    """Each of `AXES`, and the waveform's own columns, for some points. Λ̃ counts as at least 1."""
+    values = dict(zip(columns, points.T, strict=False))
+    q = values["mass_ratio"]
+    tilde, _ = lambda_tildes(q, *(values.get(name, 0.0) for name in TIDES))
+    return values | {
         "eta": symmetric_mass_ratio(q),
-        "sin_theta_j": np.abs(np.sin(columns["theta_j"])),
+        "sin_theta_j": np.abs(np.sin(values["theta_j"])),
+        "log10_lambda_tilde": np.log10(np.maximum(tilde, 1)),
     }
 
 
@@ -127,10 +133,10 @@ def find_features(basis: Basis) -> list[Feature]:
     precesses = [coordinates(points)["chi_p"] > 0 for points in (marked, reference)]
     if precesses[1].any():
         marked, reference = marked[precesses[0]], reference[precesses[1]]
-    return list(scan(marked, reference))
+    return list(scan(marked, reference, get_model(basis.waveform).columns))
 
 
-def scan(marked: Array, reference: Array) -> Iterator[Feature]:
+def scan(marked: Array, reference: Array, columns: Columns = COLUMNS) -> Iterator[Feature]:
     """Where ``marked`` points are denser than ``reference`` points."""
     marked_count, reference_count = len(marked), len(reference)
 
@@ -140,7 +146,7 @@ def scan(marked: Array, reference: Array) -> Iterator[Feature]:
         )
 
     for _ in range(_MOST_CLUSTERS):
-        cut = _best_cut(marked, reference)
+        cut = _best_cut(marked, reference, columns)
         if cut is None:
             return
         points, draws = marked[cut.contains(marked)], reference[cut.contains(reference)]
@@ -148,7 +154,9 @@ def scan(marked: Array, reference: Array) -> Iterator[Feature]:
         if cluster.suspect_share < max(_LEAST_SHARE, 2 * cluster.draw_share):
             return
         yield cluster
-        cuts = (_best_cut(points, draws, [x]) for x in AXES if x not in (cut.axis, cut.other))
+        cuts = (
+            _best_cut(points, draws, columns, [x]) for x in AXES if x not in (cut.axis, cut.other)
+        )
         cores = [
             feature([cut, core], points[core.contains(points)], draws[core.contains(draws)])
             for core in cuts
@@ -158,10 +166,12 @@ def scan(marked: Array, reference: Array) -> Iterator[Feature]:
         marked, reference = marked[~cut.contains(marked)], reference[~cut.contains(reference)]
 
 
-def _best_cut(marked: Array, reference: Array, axes: Sequence[str] = AXES) -> Cut | None:
+def _best_cut(
+    marked: Array, reference: Array, columns: Columns, axes: Sequence[str] = AXES
+) -> Cut | None:
     if not len(marked) or not len(reference):
         return None
-    values = coordinates(np.vstack([marked, reference]))
+    values = coordinates(np.vstack([marked, reference]), columns)
     axes = [axis for axis in axes if np.ptp(values[axis]) > 1e-9]
     lines: list[tuple[str, str | None, float]] = [(axis, None, 0.0) for axis in axes]
     for across, axis in itertools.combinations(axes, 2):
@@ -174,7 +184,7 @@ def _best_cut(marked: Array, reference: Array, axes: Sequence[str] = AXES) -> Cu
         score, level = _best_level(height[: len(marked)], height[len(marked) :])
         score /= _SLOPE_GAIN if other else 1.0
         if score > best_score:
-            best, best_score = Cut(axis, sign == 1, sign * level, other, slope), score
+            best, best_score = Cut(axis, sign == 1, sign * level, other, slope, columns), score
     return best
 
 

@@ -66,8 +66,8 @@ def _add_summary(page: Page, basis: Basis) -> None:
     page.table(describe.facts(basis))
     page.table(describe.patch_rows(basis), describe.PATCH_COLUMNS)
     page.paragraph("Masses are detector-frame solar masses, and nodes are linear/quadratic.")
-    for fence in sorted({patch.domain.fence for patch in basis.patches} - {"none"}):
-        page.paragraph(f"The {fence} leaves out {describe.fence_text(fence)}.")
+    for sentence in describe.fence_sentences(basis):
+        page.paragraph(sentence)
 
 
 def _add_features(page: Page, basis: Basis) -> None:

@@ -25,8 +25,10 @@ _LABELS = {
     "chi_2": "χ₂",
     "chi_p": "χp",
     "sin_theta_j": "sin θJ",
+    "log10_lambda_tilde": "log₁₀ Λ̃",
 }
 _PLANES = (("eta", "chi_1"), ("chi_p", "chi_1"), ("chirp_mass", "eta"))
+_TIDAL_PLANE = ("eta", "log10_lambda_tilde")
 _EXAMPLES = 4
 #: A keyword argument of matplotlib's.
 Style: TypeAlias = Any
@@ -117,8 +119,10 @@ def _legend(figure: Figure, axes: Axes) -> None:
     )
 
 
-def _scatter(axes: Axes, points: Doubles, plane: tuple[str, str], **style: Style) -> None:
-    values = features.coordinates(points)
+def _scatter(
+    axes: Axes, basis: Basis, points: Doubles, plane: tuple[str, str], **style: Style
+) -> None:
+    values = features.coordinates(points, get_model(basis.waveform).columns)
     axes.scatter(values[plane[0]], values[plane[1]], **{"s": 7, "linewidths": 0, **style})
     axes.set(xlabel=_LABELS[plane[0]], ylabel=_LABELS[plane[1]])
 
@@ -139,12 +143,20 @@ def _draw_fences(axes: Axes) -> None:
 def points(basis: Basis) -> Figure:
     figure = new_figure(height=4.0)
     worst = np.vstack(features.worst_points(basis))
-    for axes, plane in zip(figure.subplots(1, 3), _PLANES, strict=True):
+    planes = _PLANES + (_TIDAL_PLANE,) * get_model(basis.waveform).has_tides
+    for axes, plane in zip(figure.subplots(1, len(planes)), planes, strict=True):
         for kind, colour in _COLOURS.items():
             chosen = np.vstack([getattr(patch, kind).points for patch in basis.patches])
-            _scatter(axes, chosen, plane, color=colour, alpha=0.6, label=f"greedy, {kind}")
+            _scatter(axes, basis, chosen, plane, color=colour, alpha=0.6, label=f"greedy, {kind}")
         _scatter(
-            axes, worst, plane, color=_ORANGE, marker="x", linewidths=0.7, label="worst errors"
+            axes,
+            basis,
+            worst,
+            plane,
+            color=_ORANGE,
+            marker="x",
+            linewidths=0.7,
+            label="worst errors",
         )
     _draw_fences(figure.axes[0])
     _legend(figure, figure.axes[0])
@@ -157,10 +169,17 @@ def cluster(basis: Basis, nested: Sequence[features.Feature]) -> Figure:
     where, angles, waveforms = figure.subplots(1, 3)
     cut = nested[0].cuts[0]
     plane = (cut.other or ("chi_1" if cut.axis == "eta" else "eta"), cut.axis)
-    _scatter(where, np.vstack(features.suspects(basis)), plane, color=_GREY, label="other suspects")
+    _scatter(
+        where,
+        basis,
+        np.vstack(features.suspects(basis)),
+        plane,
+        color=_GREY,
+        label="other suspects",
+    )
     for feature, colour in zip(nested, (_BLUE, _ORANGE, _GREEN), strict=False):
         label = str(feature.cuts[1]) if feature.cuts[1:] else "cluster"
-        _scatter(where, feature.points, plane, color=colour, label=label)
+        _scatter(where, basis, feature.points, plane, color=colour, label=label)
         eta = features.coordinates(feature.points)["eta"]
         angles.scatter(eta, features.spin_angle(feature.points), s=7, linewidths=0, color=colour)
     if plane == ("eta", "chi_1"):

@@ -35,6 +35,9 @@ _STALLED_GROWTH, _STALLED_SLACK, _GAIN = 1.5, 50, 8
 # For the linear and the quadratic rule: its columns of errors, and its share of the error in lnL.
 _COLUMNS = ((LINEAR, LINEAR_PART), (QUADRATIC, QUADRATIC_PART))
 _SHARES = (0.7, 0.45)
+# With tides or fast winding, each rule's threshold ends near this share of the usual first one.
+# Starting there halves the rounds.
+_HEAD_START = (0.3, 0.1)
 
 
 def first_threshold(settings: Settings) -> float:
@@ -90,7 +93,9 @@ class Trainer:
     def __init__(self, region: Region, settings: Settings, draws: int, index: int) -> None:
         self.region, self.rounds = region, 0
         self._settings, self._draws, self._index = settings, draws, index
-        self._drafts = [Draft(kind, first_threshold(settings)) for kind in (False, True)]
+        is_hard = region.model.has_tides or region.domain.fence == "winding"
+        shares = _HEAD_START if is_hard else (1.0, 1.0)
+        self._drafts = [Draft(k, shares[k] * first_threshold(settings)) for k in (False, True)]
         self._last_gain = [(0, math.inf)] * 2  # each rule's size and excess then
         self.validation: Validation
 

@@ -43,8 +43,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         add(_flag(name), type=float, nargs=2, metavar=("MIN", "MAX"), help=text)
     spins = "of both bodies, or the heavier's and the lighter's (default: 0.99)"
     add("--maximum-spin", type=float, nargs="+", metavar="A", help=spins)
-    fences = "the rough region left out: ours, the paper's wedge, or none; default: by waveform"
-    add("--fence", choices=("fence", "wedge", "none"), help=fences)
+    fences = (
+        "the rough region left out: ours, ours and fast winding, the paper's wedge, or none; "
+        "default: by waveform"
+    )
+    add("--fence", choices=("fence", "winding", "wedge", "none"), help=fences)
 
     add = parser.add_argument_group("data").add_argument
     add("--minimum-frequency", type=float, default=20.0, metavar="HZ", help="default: 20")

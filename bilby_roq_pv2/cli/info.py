@@ -13,7 +13,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from bilby_roq_pv2.basis.describe import fence_text
+    from bilby_roq_pv2.basis.describe import fence_sentences
     from bilby_roq_pv2.basis.foreign.read import read_basis
 
     basis = read_basis(arguments.basis)
@@ -30,8 +30,8 @@ def run(arguments: argparse.Namespace) -> int:
         print(json.dumps(_strict(summary | {"patches": patches, "certificate": basis.certificate})))
         return 0
     common.print_basis(basis)
-    for fence in sorted({patch.domain.fence for patch in basis.patches} - {"none"}):
-        print(f"\nThe {fence} leaves out {fence_text(fence)}.")
+    for sentence in fence_sentences(basis):
+        print(f"\n{sentence}")
     return 0
 
 

@@ -13,10 +13,10 @@ from bilby_roq_pv2.compiler.jit import inline
 from bilby_roq_pv2.compiler.maths import cos_sin
 from bilby_roq_pv2.compiler.memory import Doubles, Record
 from bilby_roq_pv2.parameters import (
-    lambdas_of,
-    lambdas_of_equal_radii,
+    TIDAL_NAMES,
     mass_ratio_of,
     primary_per_chirp_mass,
+    read_lambdas,
 )
 from bilby_roq_pv2.waveform.signal import magnitude_of, set_tilted
 
@@ -27,7 +27,6 @@ _BINARY_NAMES = (
     *("phi_12", "phi_jl", "theta_jn", "cos_theta_jn", "phase", "delta_phase"),
     "luminosity_distance",
 )
-TIDAL_NAMES = ("lambda_1", "lambda_2", "lambda_tilde", "delta_lambda_tilde")
 _NAMES = (*_BINARY_NAMES, *TIDAL_NAMES, *SKY_NAMES, "reference_time")
 _SPIN_NAMES = {
     "a": "a_{}",
@@ -125,24 +124,11 @@ def _read_spin(layout: Record, values: Doubles, spin: Record) -> None:
 
 
 @inline
-def _tides(layout: Record, values: Doubles, q: float) -> tuple[float, float]:
-    if layout.lambda_tilde != ABSENT:
-        tilde = values[layout.lambda_tilde]
-        if layout.delta_lambda_tilde == ABSENT:
-            return lambdas_of_equal_radii(q, tilde)
-        one, two = lambdas_of(q, tilde, values[layout.delta_lambda_tilde])
-        # A posterior's derived columns must give a black hole its zero back.
-        rounding = 1e-9 * (abs(one) + abs(two))
-        return one * (abs(one) > rounding), two * (abs(two) > rounding)
-    one = values[layout.lambda_1] if layout.lambda_1 != ABSENT else 0.0
-    return one, values[layout.lambda_2] if layout.lambda_2 != ABSENT else one / q**5
-
-
-@inline
 def read_source(layout: Record, values: Doubles, source: Record) -> None:
     """Fill in a `SOURCE` record."""
     source.mass_1, source.mass_2 = _masses(layout, values)
-    source.lambda_1, source.lambda_2 = _tides(layout, values, source.mass_2 / source.mass_1)
+    places = layout.lambda_1, layout.lambda_2, layout.lambda_tilde, layout.delta_lambda_tilde
+    source.lambda_1, source.lambda_2 = read_lambdas(source.mass_2 / source.mass_1, values, places)
     source.distance = values[layout.luminosity_distance]
     _read_spin(layout.spin_1, values, source.spin_1)
     _read_spin(layout.spin_2, values, source.spin_2)

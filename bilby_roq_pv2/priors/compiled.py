@@ -17,9 +17,10 @@ from bilby.gw.prior import BBHPriorDict, BNSPriorDict
 from scipy.special import ndtri
 
 from bilby_roq_pv2.log import logger
+from bilby_roq_pv2.parameters import OTHER_TIDES, TIDAL_NAMES
 from bilby_roq_pv2.priors import tables, transform
 from bilby_roq_pv2.priors.tables import NotCompilable
-from bilby_roq_pv2.priors.transform import MASSES, CompiledPrior, Floats, Integers
+from bilby_roq_pv2.priors.transform import CONSTRAINED, MASSES, CompiledPrior, Floats, Integers
 
 _BOUNDARIES = {"periodic": transform.PERIODIC, "reflective": transform.REFLECTIVE}
 _KNOWN_CONVERSIONS = (
@@ -55,7 +56,7 @@ def compile_priors(
         errors = np.abs(values[:, index] - expected[:, index])
         if not np.all(errors <= _allowed_error(compiled, index, units, expected[:, index])):
             raise NotCompilable(f"the prior of {name} differs from its compiled form")
-    if len(compiled.mass_slots) and np.any(allowed != (priors.evaluate_constraints(draws) > 0)):
+    if len(compiled.slots) and np.any(allowed != (priors.evaluate_constraints(draws) > 0)):
         raise NotCompilable("the constraints differ from their compiled form")
     return compiled
 
@@ -69,18 +70,18 @@ class Share(NamedTuple):
 
 def allowed_share(prior: CompiledPrior, draws: int = 200_000) -> Share:
     """The share of the unconstrained prior that the constraints leave, by Monte Carlo."""
-    if len(prior.mass_slots) == 0:
+    if len(prior.slots) == 0:
         return Share(1.0, 0.0)
-    # Only the masses matter, so transform only those.
-    count, slots = len(prior.dimensions), prior.mass_slots
+    # Only the masses and the tides matter, so transform only those.
+    count, slots = len(prior.dimensions), prior.slots
     sampled = np.sort(slots[(slots >= 0) & (slots < count)])
     moved = np.where(slots >= count, slots - count + len(sampled), np.searchsorted(sampled, slots))
-    masses = prior._replace(
-        dimensions=prior.dimensions[sampled], mass_slots=np.where(slots < 0, -1, moved)
+    needed = prior._replace(
+        dimensions=prior.dimensions[sampled], slots=np.where(slots < 0, -1, moved)
     )
     rng, found, tried = np.random.default_rng(0), 0, 0
     while found < 10_000 and tried < 100 * draws:
-        found += int(transform.rescale_rows(masses, rng.random((draws, len(sampled))))[1].sum())
+        found += int(transform.rescale_rows(needed, rng.random((draws, len(sampled))))[1].sum())
         tried += draws
     return Share(found / tried, math.sqrt((1 - found / tried) / max(found, 1)))
 
@@ -213,19 +214,25 @@ def has_stock_conversion(priors: PriorDict) -> bool:
 def _compile_constraints(
     priors: PriorDict, names: list[str], draws: dict[str, Floats]
 ) -> tuple[Integers, Floats]:
-    limits = np.tile([-np.inf, np.inf], (len(MASSES), 1))
     constraints = _active_constraints(priors, draws)
+    bounded = CONSTRAINED if constraints.keys() & TIDAL_NAMES else MASSES
+    limits = np.tile([-np.inf, np.inf], (len(bounded), 1))
     if not constraints:
         return np.empty(0, dtype=np.int64), limits
     for name, ends in constraints.items():
-        if name not in MASSES or _function(priors[name], "prob") is not bilby_prior.Constraint.prob:
-            raise NotCompilable(f"the constraint on {name} is not a range of a mass parameter")
-        limits[MASSES.index(name)] = ends
+        if (
+            name not in bounded
+            or _function(priors[name], "prob") is not bilby_prior.Constraint.prob
+        ):
+            raise NotCompilable(f"the constraint on {name} is not a range of a mass or of Λ")
+        limits[bounded.index(name)] = ends
+    if bounded == CONSTRAINED and any(name.startswith(OTHER_TIDES) for name in names):
+        raise NotCompilable("the constraints on Λ need bilby's conversion")
     given = {name for name in MASSES if name in names}
     ratios = given & {"mass_ratio", "symmetric_mass_ratio"}
     if len(given) != 2 or not (len(ratios) == 1 or given == {"mass_1", "mass_2"}):
         raise NotCompilable(f"constraints are not compiled for masses given as {sorted(given)}")
-    return np.array([names.index(name) if name in given else -1 for name in MASSES]), limits
+    return np.array([names.index(name) if name in names else -1 for name in bounded]), limits
 
 
 def _active_constraints(priors: PriorDict, draws: dict[str, Floats]) -> dict[str, list[float]]:
@@ -239,6 +246,7 @@ def _active_constraints(priors: PriorDict, draws: dict[str, Floats]) -> dict[str
     for name in sorted(constraints.keys() - derived.keys()):
         logger.warning(
             f"The constraint on {name} has no effect, here or in bilby: the conversion function of "
-            f"this {type(priors).__name__} does not give {name}. For masses, use a BBHPriorDict."
+            f"this {type(priors).__name__} does not give {name}. For masses, use a BBHPriorDict, "
+            "and for tides a BNSPriorDict."
         )
     return {name: ends for name, ends in constraints.items() if name in derived}

@@ -19,8 +19,14 @@ from bilby.core.prior import Constraint, JointPrior, Prior, PriorDict
 from numpy.typing import NDArray
 
 from bilby_roq_pv2.domain import Domain
-from bilby_roq_pv2.parameters import precessing_spin, primary_per_chirp_mass
-from bilby_roq_pv2.priors.conversion import Conversion, Priors, Samples, convert_rows
+from bilby_roq_pv2.parameters import TIDAL_NAMES, precessing_spin, primary_per_chirp_mass
+from bilby_roq_pv2.priors.conversion import (
+    Conversion,
+    Priors,
+    Samples,
+    convert_rows,
+    equation_of_state,
+)
 
 __all__ = ["IncompletePriorError", "binaries_of", "draw_priors", "prior_domain"]
 
@@ -31,6 +37,7 @@ _TAIL = 1e-6  # the probability left outside each end of an unbounded prior
 _LARGEST_BATCH = 200_000
 _MOST_TRIALS = 5_000_000
 _BINARY_KEYS = ("mass_1", "mass_2", "a_1", "a_2", "tilt_1", "tilt_2")
+_CONVERTS_STARS = bilby.gw.prior.BNSPriorDict.default_conversion_function
 
 UnitDraw = Callable[[Prior, int], NDArray[np.float64]]
 
@@ -40,7 +47,10 @@ class IncompletePriorError(ValueError):
 
 
 def draw_priors(priors: Priors, count: int, seed: int) -> Samples:
-    """``count`` draws that obey the constraints, with an array for each fixed value too."""
+    """``count`` draws that obey the constraints, with an array for each fixed value too.
+
+    Constraints that need an equation of state to be solved are not applied.
+    """
     rng = np.random.default_rng(seed)
 
     def uniform(prior: Prior, size: int) -> NDArray[np.float64]:
@@ -71,6 +81,9 @@ def binaries_of(samples: Mapping[str, Any], conversion: Conversion | None) -> ND
     converts to no physical binary (a negative mass, say) gives a row of NaN.
     """
     conversion = conversion or bilby.gw.conversion.convert_to_lal_binary_black_hole_parameters
+    if conversion is bilby.gw.conversion.convert_to_lal_binary_neutron_star_parameters:
+        # The same masses and spins, without solving an equation of state for each sample.
+        conversion = bilby.gw.conversion.convert_to_lal_binary_black_hole_parameters
     converted = _convert(samples, conversion, _BINARY_KEYS)
     if missing := [key for key in _BINARY_KEYS if key not in converted]:
         raise IncompletePriorError(
@@ -88,6 +101,14 @@ def binaries_of(samples: Mapping[str, Any], conversion: Conversion | None) -> ND
     is_physical = np.isfinite(binaries).all(axis=1) & (masses[1] > 0)
     binaries[~(is_physical & (np.abs(spins) <= 1).all(axis=0))] = np.nan
     return binaries
+
+
+def largest_lambdas(samples: Samples, conversion: Conversion | None) -> NDArray[np.float64]:
+    """Each sample's larger Λ; 0 where there are no tides, or only an equation of state."""
+    found = [np.zeros(max(map(len, samples.values())))]
+    if conversion is not None and samples.keys() & TIDAL_NAMES:
+        found += _convert(samples, conversion, ("lambda_1", "lambda_2")).values()
+    return np.max(found, axis=0)
 
 
 def _convert(samples: Mapping[str, Any], conversion: Conversion, keys: Iterable[str]) -> Samples:
@@ -225,7 +246,13 @@ def _required(prior: Prior) -> list[str]:
 def _draw_constrained(
     priors: PriorDict, count: int, unit: UnitDraw, rng: np.random.Generator
 ) -> Samples:
-    keys, constraints = _drawn_keys(priors), _constraints(priors)
+    keys, constraints, convert = (
+        _drawn_keys(priors),
+        _constraints(priors),
+        priors.conversion_function,
+    )
+    if equation_of_state(keys) and getattr(convert, "__func__", None) is _CONVERTS_STARS:
+        convert = _with_masses
     if not constraints or not keys:
         return _draw(priors, keys, count, unit, rng)
     # Dozens of calibration parameters need not be drawn for each rejected sample.
@@ -243,7 +270,7 @@ def _draw_constrained(
             )
         batch = _draw(priors, early, size, unit, rng)
         keep = np.ones(size, dtype=bool)
-        for key, values in _convert(batch, priors.conversion_function, constraints).items():
+        for key, values in _convert(batch, convert, constraints).items():
             keep &= np.asarray(constraints[key].prob(values), dtype=bool)
         batches.append({key: values[keep] for key, values in batch.items()})
         accepted, trials = accepted + int(keep.sum()), trials + size
@@ -251,6 +278,11 @@ def _draw_constrained(
     samples = {key: np.concatenate([batch[key] for batch in batches])[:count] for key in early}
     samples |= _draw(priors, late, count, unit, rng)
     return {key: samples[key] for key in keys}
+
+
+def _with_masses(sample: dict[str, Any]) -> dict[str, Any]:
+    converted = bilby.gw.conversion.convert_to_lal_binary_black_hole_parameters(sample)[0]
+    return dict(bilby.gw.conversion.generate_mass_parameters(converted))
 
 
 def _draw(

@@ -1,4 +1,4 @@
-"""The compiled map from the unit cube to parameters, and the constraints on the masses.
+"""The compiled map from the unit cube to parameters, and the constraints on masses and tides.
 
 Each sampled parameter is ``shape(offset + scale * u)`` with one of a few exact shapes, or
 ``offset + scale * table(u)`` with a piecewise cubic table. A *point* holds the sampled parameters,
@@ -12,7 +12,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bilby_roq_pv2.compiler.jit import inline, kernel
-from bilby_roq_pv2.parameters import mass_ratio_of, symmetric_mass_ratio, total_per_chirp_mass
+from bilby_roq_pv2.parameters import (
+    TIDAL_NAMES,
+    lambda_tildes,
+    mass_ratio_of,
+    read_lambdas,
+    symmetric_mass_ratio,
+    total_per_chirp_mass,
+)
 
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
@@ -20,6 +27,8 @@ Integers = NDArray[np.int64]
 LINEAR, POWER, EXPONENTIAL, ARCCOS, ARCSIN, TABLE = range(6)
 HARD, PERIODIC, REFLECTIVE = range(3)
 MASSES = ("mass_1", "mass_2", "chirp_mass", "total_mass", "mass_ratio", "symmetric_mass_ratio")
+#: What a compiled constraint can bound.
+CONSTRAINED = (*MASSES, *TIDAL_NAMES)
 #: A table's guide names the first and last cell in each of this many equal steps in u.
 GUIDE_STEPS = 1024
 
@@ -38,14 +47,14 @@ DIMENSION = np.dtype(
 
 
 class CompiledPrior(NamedTuple):
-    """Independent priors and mass constraints, as arrays."""
+    """Independent priors and constraints, as arrays."""
 
     dimensions: NDArray[np.void]  # of `DIMENSION`, one for each sampled parameter
     cells: Floats  # rows of (first u, 1 / width, c0, c1, c2, c3), for all tables
     guides: Integers
     fixed: Floats
-    mass_slots: Integers  # where each of `MASSES` is in a point, or -1; empty if unconstrained
-    mass_limits: Floats  # (6, 2), open intervals
+    slots: Integers  # where each of `CONSTRAINED` is in a point, or -1; empty if unconstrained
+    limits: Floats  # an open interval for each of `MASSES`, and of the tides if any is bounded
 
 
 @inline
@@ -100,7 +109,7 @@ def mass_ratio_at(slots: Integers, point: Floats) -> float:
 @inline
 def is_allowed(prior: CompiledPrior, point: Floats) -> bool:
     """Whether a point meets the constraints."""
-    slots, limits = prior.mass_slots, prior.mass_limits
+    slots, limits = prior.slots, prior.limits
     if len(slots) == 0:
         return True
     q = mass_ratio_at(slots, point)
@@ -119,6 +128,11 @@ def is_allowed(prior: CompiledPrior, point: Floats) -> bool:
     allowed = True
     for index in range(6):
         allowed &= (limits[index, 0] < masses[index]) & (masses[index] < limits[index, 1])
+    if len(limits) > 6:
+        one, two = read_lambdas(q, point, (slots[6], slots[7], slots[8], slots[9]))
+        tilde, delta = lambda_tildes(q, one, two)
+        for index, value in enumerate((one, two, tilde, delta)):
+            allowed &= (limits[6 + index, 0] < value) & (value < limits[6 + index, 1])
     return allowed
 
 

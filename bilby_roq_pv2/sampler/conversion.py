@@ -1,10 +1,11 @@
-"""bilby's ``generate_all_bbh_parameters``, on whole columns at once.
+"""bilby's ``generate_all_bbh_parameters`` and its twin for tides, on whole columns at once.
 
 bilby visits each posterior sample three times to call the likelihood, and once more to find its
 redshift by a root search. Here the likelihood's batch methods and a spline do the same. All other
 columns come from bilby's own functions, which are vectorised already.
 """
 
+from collections.abc import Callable
 from typing import TypeAlias
 
 import numpy as np
@@ -18,18 +19,20 @@ from pandas import DataFrame
 from scipy.interpolate import CubicSpline
 
 from bilby_roq_pv2.log import logger
+from bilby_roq_pv2.priors.conversion import Conversion
 
-__all__ = ["generate_all_bbh_parameters"]
+__all__ = ["generate_all_bbh_parameters", "generate_all_bns_parameters"]
 
 #: Posterior samples, or a single one.
 Samples: TypeAlias = DataFrame | dict[str, ArrayLike]
 
 # What bilby assumes where the waveform arguments are silent.
-_BILBYS_DEFAULTS = {
+_BBH_DEFAULTS = {
     "reference_frequency": 50.0,
     "waveform_approximant": "IMRPhenomPv2",
     "minimum_frequency": 20.0,
 }
+_BNS_DEFAULTS = _BBH_DEFAULTS | {"waveform_approximant": "TaylorF2"}
 _BATCH_METHODS = (
     "per_detector_log_likelihood_batch",
     "draw_marginalized_batch",
@@ -58,15 +61,40 @@ def generate_all_bbh_parameters(
     """
     if not _is_vectorised(sample, likelihood):
         return conversion.generate_all_bbh_parameters(sample, likelihood, priors, npool)
+    convert = conversion.convert_to_lal_binary_black_hole_parameters
+    return _generate_all(sample, likelihood, priors, _BBH_DEFAULTS, convert)
+
+
+def generate_all_bns_parameters(
+    sample: Samples,
+    likelihood: Likelihood | None = None,
+    priors: PriorDict | None = None,
+    npool: int = 1,
+) -> Samples:
+    """As `generate_all_bbh_parameters`, with each star's Λ, and with Λ̃ and δΛ̃."""
+    if not _is_vectorised(sample, likelihood):
+        return conversion.generate_all_bns_parameters(sample, likelihood, priors, npool)
+    convert = conversion.convert_to_lal_binary_neutron_star_parameters
+    samples = _generate_all(sample, likelihood, priors, _BNS_DEFAULTS, convert)
+    return _derived(samples, "tidal", conversion.generate_tidal_parameters)
+
+
+def _generate_all(
+    sample: Samples,
+    likelihood: Likelihood | None,
+    priors: PriorDict | None,
+    defaults: dict[str, object],
+    convert: Conversion,
+) -> DataFrame:
     samples = sample.copy()
     generator = getattr(likelihood, "waveform_generator", None)
-    for name, default in _BILBYS_DEFAULTS.items():
+    for name, default in defaults.items():
         samples[name] = getattr(generator, "waveform_arguments", {}).get(name, default)
     samples = conversion.fill_from_fixed_priors(samples, priors)
     needs_redshift = any(name.endswith("_source") for name in samples) and "redshift" not in samples
     if needs_redshift and "luminosity_distance" in samples:
         samples["redshift"] = _redshift_and_comoving_distance(samples["luminosity_distance"])[0]
-    samples, _ = conversion.convert_to_lal_binary_black_hole_parameters(samples)
+    samples, _ = convert(samples)
     if likelihood is not None:
         _add_likelihood_columns(samples, likelihood)
         _restore_marginalized_priors(priors, likelihood)
@@ -75,11 +103,16 @@ def generate_all_bbh_parameters(
         ("spin", conversion.generate_spin_parameters),
         ("source frame", _generate_source_frame_parameters),
     ):
-        try:
-            samples = generate(samples)
-        except KeyError as missing:
-            logger.info(f"No {name} parameters were derived: the samples lack {missing}.")
+        samples = _derived(samples, name, generate)
     return samples
+
+
+def _derived(samples: DataFrame, kind: str, generate: Callable[..., DataFrame]) -> DataFrame:
+    try:
+        return generate(samples)
+    except KeyError as missing:
+        logger.info(f"No {kind} parameters were derived: the samples lack {missing}.")
+        return samples
 
 
 def _is_vectorised(sample: Samples, likelihood: Likelihood | None) -> bool:

@@ -13,7 +13,10 @@ from bilby.gw import conversion
 from pandas import DataFrame
 
 from bilby_roq_pv2.log import logger
-from bilby_roq_pv2.sampler.conversion import generate_all_bbh_parameters
+from bilby_roq_pv2.sampler.conversion import (
+    generate_all_bbh_parameters,
+    generate_all_bns_parameters,
+)
 from bilby_roq_pv2.sampler.state_file import Facts
 
 # The full likelihood's cost grows with the duration, so a long signal is checked at fewer points.
@@ -60,8 +63,9 @@ def _samples_to_posterior(
     npool: int = 1,
 ) -> None:
     del result.samples_to_posterior
-    if conversion_function is conversion.generate_all_bbh_parameters:
-        logger.info("Deriving bilby's columns with bilby_roq_pv2.generate_all_bbh_parameters.")
-        conversion_function = generate_all_bbh_parameters
+    for ours in (generate_all_bbh_parameters, generate_all_bns_parameters):
+        if conversion_function is getattr(conversion, ours.__name__):
+            logger.info(f"Deriving bilby's columns with bilby_roq_pv2.{ours.__name__}.")
+            conversion_function = ours
     with bilby_seeded(seed):
         result.samples_to_posterior(likelihood, priors, conversion_function, npool=npool)

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import os
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -10,14 +11,14 @@ from bilby_roq_pv2.basis import atlas
 from bilby_roq_pv2.basis.foreign.read import read_basis
 from bilby_roq_pv2.basis.foreign.rules import UNSTATED_WAVEFORM
 from bilby_roq_pv2.basis.recipe import Basis
-from bilby_roq_pv2.domain import Domain
+from bilby_roq_pv2.domain import MAXIMUM_LAMBDA, Domain
 from bilby_roq_pv2.log import logger
 from bilby_roq_pv2.priors.conversion import Conversion, Priors
 from bilby_roq_pv2.priors.domain import (
     IncompletePriorError,
     binaries_of,
-    component_masses,
     draw_priors,
+    largest_lambdas,
     physical,
     survey_priors,
 )
@@ -39,10 +40,8 @@ __all__ = ["Choice", "choose_basis"]
 
 _FAIR_DRAWS = 4096
 _SPREAD_DRAWS = 1024
-# From this frequency, in Hz, a build takes component masses up to the first limit, and a range in
-# (chirp mass)^(−5/3) up to the second, which is about 3,000 linear nodes.
-_SHIPPED_FREQUENCY, _HEAVIEST, _WIDEST = 20.0, 300.0, 1.1
-_HEAVIEST_CHIRP_MASS = 175.0  # where the atlas ends: a heavier signal is short, and cheap to sum
+# The bases for unequal masses are read only if they could add to the others.
+_UNEQUAL_REACH = Domain((1e-3, 1e9), (0.06, 1.0), fence="winding")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,7 +77,7 @@ def choose_basis(
             "minimum_frequency that is below its maximum_frequency."
         )
     mass_factor = 1 / checked_scale_factor(scale_factor)
-    model = model or get_model()
+    model = get_model(model.name) if model else get_model()  # ours, even if calls go through LAL
     if basis is None:
         choice = _choose_freely(priors, conversion, band, model, may_build)
     elif isinstance(basis, Basis | str | os.PathLike):
@@ -99,7 +98,7 @@ def choose_basis(
 
 
 def _check_waveform(basis: Basis, mass_factor: float, model: WaveformModel) -> None:
-    if basis.waveform not in (model.name, UNSTATED_WAVEFORM):
+    if not (basis.waveform == UNSTATED_WAVEFORM or model.takes_bases_of(basis.waveform)):
         raise ValueError(
             f"The basis {basis.name!r} is for {basis.waveform}, but the waveform arguments ask for "
             f"{model.name}. Use basis=None, or build one with `bilby-roq-pv2 build --waveform`."
@@ -112,11 +111,15 @@ def _probe(priors: Priors | None, conversion: Conversion | None) -> tuple[Domain
     if not priors:
         raise IncompletePriorError("There are no priors.")
     domain, edges = survey_priors(priors, conversion)
-    fair = physical(binaries_of(draw_priors(priors, _FAIR_DRAWS, 1), conversion))
+    draws = draw_priors(priors, _FAIR_DRAWS, 1)
+    binaries = binaries_of(draws, conversion)
+    fair = physical(binaries)
+    is_stiff = largest_lambdas(draws, conversion)[np.isfinite(binaries[:, 0])] > MAXIMUM_LAMBDA
     # A posterior may lie where the prior is too thin for a draw: visit all of its chirp masses.
     spread = edges[:_SPREAD_DRAWS].copy()
     spread[:, 0] = np.geomspace(edges[:, 0].min(), edges[:, 0].max(), len(spread))
-    return domain, Probes(np.vstack([fair, edges, spread[domain.contains(spread)]]), len(fair))
+    probes = np.vstack([fair, edges, spread[domain.contains(spread)]])
+    return domain, Probes(probes, len(fair), is_stiff)
 
 
 def _choose_from(
@@ -174,14 +177,13 @@ def _choose_freely(
             f"basis=None chooses from priors on the masses and spins. {error} "
             f"Pass these in priors, or name a basis: one of {', '.join(atlas.names())}."
         ) from None
-    shipped = [basis for basis in _shipped() if basis.waveform == model.name]
-    chosen, why = cheapest_cover(shipped, band, probes), "the cheapest shipped for these priors"
-    if model.name == DEFAULT_APPROXIMANT and (missing := _buildable(domain, probes, chosen, band)):
+    chosen, why = _shipped_cover(model, band, probes), "the cheapest shipped for these priors"
+    if missing := on_demand.missing_domains(model, domain, probes, chosen.held, band):
         if not may_build:
             reason = f"The shipped bases miss {probes.share(~chosen.held):.0%} of the prior."
             return Choice(None, domain, math.nan, reason, tuple(missing))
         try:
-            built = on_demand.cached_basis(missing, band)
+            built = on_demand.cached_basis(missing, band, model)
         except ValueError as error:
             logger.warning(f"No basis could be built where the shipped ones end. {error}")
         else:
@@ -193,23 +195,20 @@ def _choose_freely(
     return _choice(chosen, domain, probes, band, why)
 
 
-def _buildable(domain: Domain, probes: Probes, chosen: Cover, band: Band) -> list[Domain]:
-    """What the shipped bases miss, unless it is too heavy to converge or too wide to wait for."""
-    scale = _SHIPPED_FREQUENCY / band[0]
-    is_light = component_masses(probes.binaries)[0] <= _HEAVIEST * scale
-    is_light &= probes.binaries[:, 0] <= _HEAVIEST_CHIRP_MASS * scale
-    lightest, heaviest = domain.component_mass
-    if lightest > _HEAVIEST * scale:
-        return []
-    light = dataclasses.replace(domain, component_mass=(lightest, min(heaviest, _HEAVIEST * scale)))
-    missing = on_demand.missing_domains(light, probes, chosen.held | ~is_light)
-    widths = (np.ptp((np.array(one.chirp_mass) / scale) ** (-5 / 3)) for one in missing)
-    return [one for one, width in zip(missing, widths, strict=True) if width < _WIDEST]
+def _shipped_cover(model: WaveformModel, band: Band, probes: Probes) -> Cover:
+    families = [names for key, names in atlas.FAMILIES.items() if model.takes_bases_of(key)]
+    bases = _shipped(name for names in families for name in names)
+    chosen = cheapest_cover(bases, band, probes)
+    is_missed = _UNEQUAL_REACH.contains(probes.binaries) & ~chosen.held
+    if model.name == DEFAULT_APPROXIMANT and is_missed.any():
+        wider = cheapest_cover(bases + _shipped(atlas.UNEQUAL), band, probes)
+        return wider if wider.held.sum() > chosen.held.sum() else chosen
+    return chosen
 
 
-def _shipped() -> list[Basis]:
+def _shipped(names: Iterable[str]) -> list[Basis]:
     bases = []
-    for name in atlas.names():
+    for name in names:
         try:
             bases.append(Basis.load(name))
         except FileNotFoundError as error:  # the others may do, or a build
@@ -218,7 +217,7 @@ def _shipped() -> list[Basis]:
 
 
 def _choice(chosen: Cover, domain: Domain, probes: Probes, band: Band, why: str) -> Choice:
-    basis, share = assemble(chosen.candidates, band), probes.share(~chosen.held)
+    basis, share = assemble(chosen.candidates, band), probes.fallback_share(chosen.held)
     count = len(basis.patches)
     reason = (
         f"Using the basis {basis.name}, {why} ({_describe(domain)}; {band[0]:g} to {band[1]:g} "

@@ -37,10 +37,16 @@ class Probes(NamedTuple):
 
     binaries: NDArray[np.float64]
     fair_count: int
+    #: Which fair draws have a Λ that no basis holds.
+    is_stiff: NDArray[np.bool_] | bool = False
 
     def share(self, selected: NDArray[np.bool_]) -> float:
         """The share of the prior that the selected probes stand for."""
         return float(selected[: self.fair_count].mean())
+
+    def fallback_share(self, held: NDArray[np.bool_]) -> float:
+        """The share of the prior that takes the fallback, if patches hold these probes."""
+        return self.share(~held[: self.fair_count] | self.is_stiff)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -21,37 +21,65 @@ from bilby_roq_pv2.files import cache_folder, load_cached, save_cached
 from bilby_roq_pv2.locks import take_turns
 from bilby_roq_pv2.log import logger
 from bilby_roq_pv2.selection.cover import Band, Probes
+from bilby_roq_pv2.waveform.model import WaveformModel
 
 SETTINGS = Settings(unconverged="shrink", draws=100_000)
-#: Beyond these the waveform grows too rough for a basis to hold every spin.
-LARGEST_SPIN = 0.99
+#: Below this the waveform grows too rough for a basis to hold every spin.
 SMOOTH_MASS_RATIO = 1 / 9
-#: IMRPhenomPv2 is calibrated to a mass ratio of 1/18, and nothing is built far below that.
-LOWEST_MASS_RATIO = 0.05
 
+# What is built for each waveform, from this frequency in Hz. IMRPhenomPv2 is calibrated to a mass
+# ratio of 1/18; where its atlas ends, a signal is short and cheap to sum. With tides, a build adds
+# only binaries that are lighter than the shipped ones.
+_SHIPPED_FREQUENCY = 20.0
+_LIMITS = {
+    "IMRPhenomPv2": Domain((1e-3, 175.0), (0.05, 1.0), (0.99, 0.99), (0.0, 300.0), fence="winding"),
+    "IMRPhenomPv2_NRTidalv2": Domain((1e-3, 0.92), (1 / 8, 1.0), (0.89, 0.89)),
+}
+# The widest range in (chirp mass)^(−5/3) that is worth the wait: about 3,000 linear nodes.
+_WIDEST = 1.1
 # The least share of a prior that repays a build, at mass ratios above and below SMOOTH_MASS_RATIO.
 # The fallback is as accurate and a few times slower; a build for extreme ratios takes minutes.
 _WORTH_BUILDING = (0.01, 0.1)
 
 
-def missing_domains(domain: Domain, probes: Probes, held: NDArray[np.bool_]) -> list[Domain]:
+def missing_domains(
+    model: WaveformModel, domain: Domain, probes: Probes, held: NDArray[np.bool_], band: Band
+) -> list[Domain]:
     """The parts of a prior's ``domain`` that are not held, and for which a build is worthwhile."""
-    spins = np.minimum(domain.maximum_spin, LARGEST_SPIN)
-    low, high = (max(ratio, LOWEST_MASS_RATIO) for ratio in domain.mass_ratio)
-    domain = dataclasses.replace(domain, mass_ratio=(low, high), maximum_spin=(spins[0], spins[1]))
-    missing = domain.contains(probes.binaries) & ~held
+    limits = _LIMITS.get(_family(model))
+    if limits is None:
+        return []
+    scale = _SHIPPED_FREQUENCY / band[0]
+    lightest, heaviest = domain.component_mass[0], limits.component_mass[1] * scale
+    if lightest > heaviest:
+        return []
+    spins = np.minimum(domain.maximum_spin, limits.maximum_spin)
+    low, high = (max(ratio, limits.mass_ratio[0]) for ratio in domain.mass_ratio)
+    masses = lightest, min(domain.component_mass[1], heaviest)
+    domain = dataclasses.replace(domain, maximum_spin=(spins[0], spins[1]), component_mass=masses)
+    is_wanted = limits.contains(probes.binaries / [scale, 1, 1, 1, 1, 1, 1])
     is_smooth = probes.binaries[:, 1] >= SMOOTH_MASS_RATIO
     parts = (
-        (missing & is_smooth, (max(low, SMOOTH_MASS_RATIO), high)),
-        (missing & ~is_smooth, (low, min(high, SMOOTH_MASS_RATIO))),
+        (is_wanted & ~held & is_smooth, (max(low, SMOOTH_MASS_RATIO), high), "fence"),
+        (is_wanted & ~held & ~is_smooth, (low, min(high, SMOOTH_MASS_RATIO)), "winding"),
     )
-    return [
+    missing = [
         dataclasses.replace(
-            domain, mass_ratio=ratios, chirp_mass=_around(probes.binaries[part, 0], domain)
+            domain,
+            chirp_mass=_around(probes.binaries[part, 0], domain),
+            mass_ratio=ratios,
+            fence=fence,
         )
-        for (part, ratios), worthwhile in zip(parts, _WORTH_BUILDING, strict=True)
-        if probes.share(part) > worthwhile * probes.share(missing | held)
+        for (part, ratios, fence), worthwhile in zip(parts, _WORTH_BUILDING, strict=True)
+        if probes.share(part) > worthwhile * probes.share(is_wanted | held)
     ]
+    widths = (np.ptp((np.array(one.chirp_mass) / scale) ** (-5 / 3)) for one in missing)
+    return [one for one, width in zip(missing, widths, strict=True) if width < _WIDEST]
+
+
+def _family(model: WaveformModel) -> str:
+    """The one name under which models that share bases have them built."""
+    return max((model.name, *model.shares_bases_with))
 
 
 def _around(chirp_masses: NDArray[np.float64], domain: Domain) -> tuple[float, float]:
@@ -61,11 +89,12 @@ def _around(chirp_masses: NDArray[np.float64], domain: Domain) -> tuple[float, f
     return max(low / margin, domain.chirp_mass[0]), min(high * margin, domain.chirp_mass[1])
 
 
-def cached_basis(domains: Sequence[Domain], band: Band) -> Basis:
+def cached_basis(domains: Sequence[Domain], band: Band, model: WaveformModel) -> Basis:
     """The basis for these domains and this band: from the cache, or else built into it."""
     # The last bin differs with the duration: a round top lets such analyses share a basis.
     band = (band[0], float(2 ** np.ceil(np.log2(band[1]))))
-    inputs = [__version__, band, vars(SETTINGS), *map(vars, domains)]
+    settings = dataclasses.replace(SETTINGS, waveform=_family(model))
+    inputs = [__version__, band, vars(settings), *map(vars, domains)]
     # Rounded, as machines differ in the last digits of a limit found from draws.
     text = repr(json.loads(json.dumps(inputs), parse_float=lambda number: f"{float(number):.9g}"))
     key = hashlib.sha256(text.encode()).hexdigest()[:16]
@@ -85,7 +114,7 @@ def cached_basis(domains: Sequence[Domain], band: Band) -> Basis:
         if checkpoint is not None:
             discard_if_damaged(checkpoint)
         basis = build_basis(
-            domains, *band, settings=SETTINGS, name=f"built-{key[:8]}", checkpoint=checkpoint
+            domains, *band, settings=settings, name=f"built-{key[:8]}", checkpoint=checkpoint
         )
         if save_cached(name, basis.save) is not None and checkpoint is not None:
             checkpoint.unlink(missing_ok=True)

@@ -20,18 +20,21 @@ from bilby.gw.prior import AlignedSpin, BBHPriorDict, BNSPriorDict
 
 from bilby_roq_pv2._version import __version__
 from bilby_roq_pv2.compiler.memory import Doubles
-from bilby_roq_pv2.evaluation.layout import TIDAL_NAMES
 from bilby_roq_pv2.likelihood import PrecessingROQLikelihood
 from bilby_roq_pv2.log import logger
+from bilby_roq_pv2.parameters import TIDAL_NAMES
 from bilby_roq_pv2.priors.domain import component_masses, draw_priors, survey_priors
 from bilby_roq_pv2.priors.file import read_prior_file
 from bilby_roq_pv2.priors.marginalized import fix_marginalised
-from bilby_roq_pv2.sampler.conversion import generate_all_bbh_parameters
+from bilby_roq_pv2.sampler.conversion import (
+    generate_all_bbh_parameters,
+    generate_all_bns_parameters,
+)
 from bilby_roq_pv2.sampler.results import bilby_seeded
 from bilby_roq_pv2.study.noise import Curve, curve_of
 from bilby_roq_pv2.study.settings import PathLike, Settings
 from bilby_roq_pv2.study.target import ALIGNED
-from bilby_roq_pv2.study.tides import TIDAL_SOURCE_MODEL, tidal_priors, with_tidal_columns
+from bilby_roq_pv2.study.tides import TIDAL_SOURCE_MODEL, tidal_priors
 from bilby_roq_pv2.waveform.approximants import get_model
 from bilby_roq_pv2.waveform.model import WaveformModel
 
@@ -327,22 +330,21 @@ def run_sampler(
     **options: object,
 ) -> Result:
     """A sampler's run with every derived column. ``folder`` gets its working files."""
-    result = bilby.run_sampler(
+    has_tides = likelihood.waveform_generator.frequency_domain_source_model is TIDAL_SOURCE_MODEL
+    return bilby.run_sampler(
         likelihood,
         priors.copy(),
         sampler=sampler,
         outdir=str(folder),
         label=label,
-        conversion_function=generate_all_bbh_parameters,
+        conversion_function=generate_all_bns_parameters
+        if has_tides
+        else generate_all_bbh_parameters,
         result_class=bilby.gw.result.CBCResult,
         save=False,
         self_check=0,
         **options,
     )
-    generator = likelihood.waveform_generator
-    if generator.frequency_domain_source_model is TIDAL_SOURCE_MODEL:
-        result.posterior = with_tidal_columns(result.posterior, generator.parameter_conversion)
-    return result
 
 
 def sampled_priors(likelihood: PrecessingROQLikelihood) -> PriorDict:

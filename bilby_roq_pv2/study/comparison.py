@@ -22,11 +22,11 @@ from bilby.core.result import Result
 from bilby.core.sampler.base_sampler import ResumeError
 from scipy.special import softmax
 
-from bilby_roq_pv2.evaluation.layout import TIDAL_NAMES
 from bilby_roq_pv2.files import atomic_path, refuse_existing
 from bilby_roq_pv2.likelihood import PrecessingROQLikelihood
 from bilby_roq_pv2.log import logger
 from bilby_roq_pv2.parallel import available_cores
+from bilby_roq_pv2.parameters import TIDAL_NAMES
 from bilby_roq_pv2.study import comparison_report as report
 from bilby_roq_pv2.study.analysis import run_sampler, sampled_priors, seed_for
 from bilby_roq_pv2.study.comparison_report import Comparison

@@ -8,8 +8,7 @@ import numpy as np
 from bilby.core.prior import Constraint
 from bilby.gw import conversion
 
-from bilby_roq_pv2.evaluation.layout import TIDAL_NAMES
-from bilby_roq_pv2.parameters import Values, effective_spin, precessing_spin
+from bilby_roq_pv2.parameters import TIDAL_NAMES, Values, effective_spin, precessing_spin
 from bilby_roq_pv2.priors.domain import draw_priors
 from bilby_roq_pv2.study.analysis import HALF_WINDOW, TURN, Analysis, seed_for, signal_length
 from bilby_roq_pv2.study.injection_file import Entry, read_injection_file

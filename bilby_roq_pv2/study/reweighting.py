@@ -19,10 +19,10 @@ from bilby.gw.likelihood import GravitationalWaveTransient
 from numpy.typing import ArrayLike, NDArray
 from scipy.special import logsumexp, softmax
 
-from bilby_roq_pv2.evaluation.layout import TIDAL_NAMES
 from bilby_roq_pv2.likelihood import PrecessingROQLikelihood
 from bilby_roq_pv2.log import logger
 from bilby_roq_pv2.parallel import executor
+from bilby_roq_pv2.parameters import TIDAL_NAMES
 from bilby_roq_pv2.priors.conversion import convert_rows
 from bilby_roq_pv2.priors.domain import draw_priors
 from bilby_roq_pv2.study.phase_time_integral import Integral, PhaseTimeIntegral

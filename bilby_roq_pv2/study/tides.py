@@ -2,14 +2,10 @@
 
 from collections.abc import Mapping
 
-import numpy as np
-import pandas as pd
 from bilby.core.prior import Constraint, Prior
 from bilby.gw import conversion, source
 
-from bilby_roq_pv2.evaluation.layout import TIDAL_NAMES
-from bilby_roq_pv2.parameters import Values
-from bilby_roq_pv2.priors.conversion import Conversion, convert_rows
+from bilby_roq_pv2.parameters import TIDAL_NAMES, Values
 from bilby_roq_pv2.waveform.model import TIDES, WaveformModel
 
 #: The one of bilby's source models that passes tides on to LAL.
@@ -47,11 +43,3 @@ def lambdas(samples: Mapping[str, Values]) -> dict[str, Values]:
         masses = {name: samples[name] for name in ("mass_1", "mass_2")}
         given = conversion.convert_to_lal_binary_neutron_star_parameters(given | masses)[0]
     return {name: given[name] for name in TIDES if name in given}
-
-
-def with_tidal_columns(posterior: pd.DataFrame, convert: Conversion) -> pd.DataFrame:
-    """With bilby's four tidal columns. ``convert`` is the waveform generator's conversion."""
-    columns = convert_rows(dict(posterior.select_dtypes("number")), convert, TIDES)
-    masses = {name: np.asarray(posterior[name]) for name in ("mass_1", "mass_2")}
-    columns = conversion.generate_tidal_parameters(columns | masses)
-    return posterior.assign(**{k: columns[k] for k in TIDAL_NAMES if k not in posterior})

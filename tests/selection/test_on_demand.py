@@ -11,6 +11,7 @@ from bilby_roq_pv2.files import CACHE_VARIABLE, cache_folder
 from bilby_roq_pv2.selection import on_demand
 from bilby_roq_pv2.selection.choice import choose_basis
 from bilby_roq_pv2.selection.cover import Probes
+from bilby_roq_pv2.waveform.approximants import get_model
 
 # Linked into each test's cache, so that only the bases are made afresh.
 KERNELS = cache_folder("kernels")
@@ -19,12 +20,13 @@ import logging, os, sys
 import bilby_roq_pv2.builder
 from bilby_roq_pv2.selection.on_demand import cached_basis
 from bilby_roq_pv2.domain import Domain
+from bilby_roq_pv2.waveform.approximants import get_model
 os.environ["{CACHE_VARIABLE}"] = sys.argv[1]
 logging.getLogger("bilby.roq_pv2").addHandler(logging.StreamHandler())
 logging.getLogger("bilby.roq_pv2").setLevel(logging.INFO)
 print("ready", flush=True)
 input()
-print(cached_basis([Domain((40, 41), (0.9, 1), (0.05, 0.05))], (20.0, 256.0)).hash)
+print(cached_basis([Domain((40, 41), (0.9, 1), (0.05, 0.05))], (20.0, 256.0), get_model()).hash)
 """
 
 
@@ -66,7 +68,9 @@ def test_only_a_worthwhile_gap_is_built(lowest_held, count):
     binaries[:, 0] = np.linspace(1, 2, 1000)
     held = binaries[:, 0] >= lowest_held
     prior = Domain((1, 2), (0.25, 1), (1.0, 0.3))
-    domains = on_demand.missing_domains(prior, Probes(binaries, 1000), held)
+    domains = on_demand.missing_domains(
+        get_model(), prior, Probes(binaries, 1000), held, (20, 1024)
+    )
     assert len(domains) == count
     for domain in domains:
         assert (domain.contains(binaries) | held).all() and domain.chirp_mass[1] < 1.25

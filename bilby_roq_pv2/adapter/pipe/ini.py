@@ -73,7 +73,8 @@ def waveform_band(job: "Input") -> dict[str, float]:
 
 def _warn_of_lost_post_processing(job: "Input") -> None:
     model = job.frequency_domain_source_model
-    if job.generation_function is None and "binary_black_hole" not in model:
+    is_known = "binary_black_hole" in model or "binary_neutron_star" in model
+    if job.generation_function is None and not is_known:
         logger.warning(
             f"With frequency-domain-source-model = {model}, bilby_pipe skips the post-processing: "
             "marginalised parameters will keep a fixed value, and nothing will be derived. Remove "

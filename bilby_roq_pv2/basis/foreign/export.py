@@ -20,7 +20,7 @@ import numpy as np
 import scipy.linalg
 from numpy.typing import NDArray
 
-from bilby_roq_pv2.basis.describe import domain_text, fence_text
+from bilby_roq_pv2.basis.describe import domain_text, fence_text, tides_text
 from bilby_roq_pv2.basis.foreign.matrix import MOST_FREQUENCIES
 from bilby_roq_pv2.basis.foreign.params import EXPORT_VERSION, params_text
 from bilby_roq_pv2.basis.foreign.read import EXPORT_ATTRIBUTE, FOLDER_FILES, KINDS, overlap
@@ -153,6 +153,8 @@ def _notice(basis: Basis, patches: Sequence[Patch], grid: _Grid) -> str:
         "Do not use it outside:",
         *(f"  {index}: {domain_text(patch.domain)}" for index, patch in enumerate(patches)),
     ]
+    if tides := tides_text(basis):
+        lines += [f"  each with {tides}"]
     for fence in sorted({patch.domain.fence for patch in patches} - {"none"}):
         lines += ["Do not use it behind the fence, where", f"  {fence_text(fence)}"]
     if len(patches) > 1:
