@@ -25,6 +25,7 @@ def benchmark(folder, *arguments):
     return output, json.loads((folder / "likelihoods.json").read_text())
 
 
+@pytest.mark.slow
 def test_a_case_is_measured_and_its_tables_reach_the_page(tmp_path):
     page = tmp_path / "speed.md"
     page.write_text((ROOT / "docs" / "speed.md").read_text(encoding="utf-8"), encoding="utf-8")

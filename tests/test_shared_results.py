@@ -2,6 +2,7 @@
 
 import io
 import json
+import re
 import subprocess
 import sys
 import tempfile
@@ -87,6 +88,7 @@ def campaign_result(tmp_path_factory):
     return folder / "results/injection_0000_result.hdf5"
 
 
+@pytest.mark.slow
 def test_a_campaigns_result_and_a_scripts_with_tides(campaign_result, tmp_path):
     files = {campaign_result: "IMRPhenomPv2"}
     again = bilby.read_in_result(str(campaign_result))
@@ -121,6 +123,15 @@ def test_the_results_of_a_comparison(tmp_path, options, approximant):
     study.compare(likelihood, tmp_path, sampler_options=sampler, **options)
     files = {"roq_0_result.hdf5": "IMRPhenomXAS", "reference_result.hdf5": approximant}
     assert_open_elsewhere(tmp_path, {tmp_path / name: files[name] for name in files})
+
+
+def test_a_result_names_no_code_of_ours(campaign_result, tmp_path):
+    bilby.read_in_result(str(campaign_result)).save_to_file(
+        str(tmp_path / "a.json"), outdir=str(tmp_path)
+    )
+    modules = set(re.findall(r'"__module__": "([\w.]+)"', (tmp_path / "a.json").read_text()))
+    assert "bilby.gw.source" in modules
+    assert not [module for module in modules if module.startswith("bilby_roq_pv2")]
 
 
 def test_a_results_bytes_are_bilbys_file_and_need_no_disk(campaign_result, tmp_path, monkeypatch):

@@ -41,6 +41,7 @@ def test_a_planted_cluster_is_recovered():
     assert (cut.intercept, cut.slope) == pytest.approx((0.7, 0.3), abs=0.05)
 
 
+@pytest.mark.slow
 def test_with_the_fence_off_it_finds_the_papers_wedge_and_its_core(unfenced):
     cluster, *others = find_features(unfenced)
     (cut,) = cluster.cuts
@@ -55,6 +56,7 @@ def test_with_the_fence_off_it_finds_the_papers_wedge_and_its_core(unfenced):
     assert np.median(spin_angle(core.points)) > 175  # as in the paper's last figure
 
 
+@pytest.mark.slow
 def test_the_report_shows_them(unfenced):
     html = report_page(unfenced).html()
     assert str(find_features(unfenced)[1]).replace("<", "&lt;") in html

@@ -130,6 +130,7 @@ def test_a_version_1_checkpoint_is_read_and_a_newer_one_refused(tmp_path):
         Checkpoint(path, {"seed": 0})
 
 
+@pytest.mark.slow
 def test_a_dask_build_survives_a_killed_worker(reference, tmp_path):
     distributed = pytest.importorskip("distributed")
     contact, checkpoint = tmp_path / "scheduler.json", tmp_path / "checkpoint"

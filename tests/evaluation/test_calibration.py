@@ -56,8 +56,8 @@ def share(ifos, injection, priors):
     "data",
     [
         {},
-        {"name": "8s", "duration": 8, "chirp_mass": 9.7},
-        {"name": "high_mass", "chirp_mass": 70.0},
+        pytest.param({"name": "8s", "duration": 8, "chirp_mass": 9.7}, marks=pytest.mark.slow),
+        pytest.param({"name": "high_mass", "chirp_mass": 70.0}, marks=pytest.mark.slow),
         BEHIND_THE_FENCE,
     ],
     ids=["4s", "8s", "high_mass", "fence"],

@@ -34,6 +34,7 @@ def test_the_injection_example(tmp_path):
     assert {"chi_p", "mass_1_source", "V1_log_likelihood"} <= set(result.posterior)
 
 
+@pytest.mark.slow
 def test_only_the_likelihood_type_is_changed(tmp_path):
     """Stock dynesty and bilby's post-processing, on a problem whose evidence is a plain sum."""
     fixed = {name: value for name, value in jobs.INJECTION.items() if name != "chirp_mass"}
@@ -56,6 +57,7 @@ def test_only_the_likelihood_type_is_changed(tmp_path):
     assert result.log_bayes_factor == pytest.approx(evidence, abs=3 * result.log_evidence_err)
 
 
+@pytest.mark.slow
 def test_higher_modes_through_lal(tmp_path, monkeypatch):
     """Only the analysis is a process of its own, as each costs ten seconds of imports."""
     monkeypatch.chdir(tmp_path)
@@ -111,6 +113,7 @@ def test_neutron_stars_with_tides(tmp_path):
     assert result.posterior["lambda_tilde"].quantile(0.95) < 1200
 
 
+@pytest.mark.slow
 def test_submission_warns_of_a_missing_roq_folder(tmp_path):
     """Without --submit, bilby_pipe only writes HTCondor's files."""
     lines = {"roq_folder": tmp_path / "gone", "transfer_files": True} | jobs.prior_lines()

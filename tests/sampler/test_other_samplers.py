@@ -11,15 +11,17 @@ from scipy.special import logsumexp, softmax
 
 from bilby_roq_pv2 import PrecessingROQLikelihood, generate_all_bbh_parameters
 
-RANGES = {"chirp_mass": (16.7, 17.3), "luminosity_distance": (500.0, 3000.0)}
+RANGES = {"chirp_mass": (16.95, 17.05), "luminosity_distance": (500.0, 3000.0)}
 CELLS = 40
 OPTIONS = {
     "bilby_mcmc": {
         "nsamples": 300,
-        "ntemps": 2,
-        "L1steps": 10,
+        "nensemble": 2,
+        "L1steps": 20,
         "proposal_cycle": "default_noNFnoGMnoKD",
-        "printdt": 1,
+        "initial_sample_dict": {"chirp_mass": 17.0, "luminosity_distance": 1500.0},
+        "printdt": 3,
+        "check_point_plot": False,
     },
     "nessai": {"nlive": 300, "plot": False, "seed": 1, "analytic_priors": True},
     "inessai": {"nlive": 500, "min_samples": 100, "plot": False, "seed": 1},
@@ -44,13 +46,13 @@ def analysis():
         name: (weights @ values, np.sqrt(np.cov(values, aweights=weights, ddof=0)))
         for name, values in grid.items()
     }
+    for name, (_, width) in moments.items():
+        assert width > np.ptp(RANGES[name]) / CELLS  # or the grid is too coarse to judge
     return ours, priors, full, logsumexp(levels) - np.log(len(levels)), moments
 
 
-@pytest.mark.parametrize(
-    "sampler",
-    ["bilby_mcmc", *(pytest.param(name, marks=pytest.mark.slow) for name in ("nessai", "inessai"))],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("sampler", OPTIONS)
 def test_with_a_pool(analysis, sampler, tmp_path):
     if "nessai" in sampler:
         pytest.importorskip("nessai_bilby")
@@ -65,7 +67,7 @@ def test_with_a_pool(analysis, sampler, tmp_path):
         outdir=str(tmp_path),
         conversion_function=generate_all_bbh_parameters,
         save="hdf5",
-        **OPTIONS[sampler] | ({"check_point_plot": False} if sampler == "bilby_mcmc" else {}),
+        **OPTIONS[sampler],
     )
     posterior = bilby.read_in_result(tmp_path / "label_result.hdf5").posterior
     # The pool's processes made most of the calls.

@@ -102,7 +102,7 @@ toys.run(sys.argv[1], likelihood, nlive=20, npool=2, exit_code=77)
 """
 
 
-@pytest.mark.parametrize("start_method", ["fork", "spawn"])
+@pytest.mark.parametrize("start_method", ["fork", pytest.param("spawn", marks=pytest.mark.slow)])
 def test_a_signal_to_every_process_of_a_job(tmp_path, start_method):
     command = [sys.executable, "-c", SIGNALLED_WITH_ITS_WORKERS, str(tmp_path), start_method]
     environment = os.environ | {"PYTHONPATH": os.pathsep.join([TESTS, *sys.path])}

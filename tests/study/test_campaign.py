@@ -67,6 +67,7 @@ def test_what_a_campaign_leaves(finished):
     assert (folder / "pp.png").exists()
 
 
+@pytest.mark.slow
 def test_killed_and_restarted_gives_the_same_table(finished, tmp_path):
     words = [*FLAGS, "--injections", "3", "--outdir", str(tmp_path)]
     command = [sys.executable, "-m", "bilby_roq_pv2.cli", *words, "--workers", "2"]
@@ -216,7 +217,8 @@ def test_a_phase_prior_about_zero_is_kept(tmp_path):
 
 def test_a_fixed_source_frame_mass(tmp_path):
     prior = changed_prior(tmp_path, chirp_mass=None, chirp_mass_source="25.0")
-    assert list(run(tmp_path, 1, prior_file=prior)["status"]) == ["done"]
+    few = dataclasses.replace(SETTINGS, nlive=15, naccept=1)  # each call finds a redshift
+    assert list(run(tmp_path, 1, prior_file=prior, settings=few)["status"]) == ["done"]
 
 
 def test_the_sky_is_found_where_it_was_injected(tmp_path):

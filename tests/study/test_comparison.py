@@ -98,6 +98,7 @@ def test_two_result_files_and_a_shift_that_must_show(reweighted, tmp_path):
         compare_results(first, tmp_path / "broken.hdf5", tmp_path / "out")
 
 
+@pytest.mark.slow
 def test_against_a_run_of_bilbys_own_likelihood(tmp_path):
     fixed = ["luminosity_distance = 3000.0", "geocent_time = 1126259642.413"]
     line = f"{QUICK} --prior-file {prior_with(tmp_path, fixed)} --nlive 40 --naccept 3 --runs 2"
@@ -113,6 +114,7 @@ def test_against_a_run_of_bilbys_own_likelihood(tmp_path):
     assert abs(masses[0].mean() - masses[1].mean()) < 0.6 * masses[1].std()
 
 
+@pytest.mark.slow
 def test_reweighting_to_another_waveform(tmp_path):
     mild = ["mass_ratio = 0.95", "theta_jn = 0.3", "a_1 = 0.1", "a_2 = 0.1"]
     # The other model's merger is some milliseconds earlier, and this draw is near the edge.
