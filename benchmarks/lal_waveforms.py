@@ -28,7 +28,8 @@ def measure(case: Case, approximant: str, draws: int) -> dict[str, float]:
     def make(
         kind: type, model: object = source.lal_binary_black_hole, **options: int
     ) -> bilby.Likelihood:
-        generator = make_generator(ifos, model, waveform_approximant=approximant)
+        backend = {"backend": "lal"} if kind is PrecessingROQLikelihood else {}
+        generator = make_generator(ifos, model, waveform_approximant=approximant, **backend)
         return kind(ifos, generator, priors=copy.copy(priors), **options)
 
     banded = (likelihood.MBGravitationalWaveTransient, source.binary_black_hole_frequency_sequence)

@@ -130,6 +130,8 @@ def make_data(
     return ifos, injection
 
 
+#: LAL's (3, 2) mode has the rounding of a second difference.
+WITHOUT_32 = {"mode_array": [[2, 2], [2, -2], [2, 1], [2, -1], [3, 3], [3, -3], [4, 4], [4, -4]]}
 #: What turns `INJECTION` and `make_priors` into those of aligned spins.
 NO_TILTS = dict.fromkeys(("a_1", "a_2", "tilt_1", "tilt_2", "phi_12", "phi_jl"))
 

@@ -11,12 +11,17 @@ DEFAULT_APPROXIMANT = "IMRPhenomPv2"
 BACKENDS = ("numba", "lal")
 
 # For each, its class and how the waveform arguments that LAL ignores for it begin. With any other
-# argument it goes through LAL. A class is imported, and compiled, only when it is used.
+# argument it goes through LAL, unless its class takes that (`with_flags`).
+# A class is imported, and compiled, only when it is used.
 _IDLE_IN_PV2 = ("pn_", "mode_array", "numerical_relativity_file", "PhenomX")
 _NATIVE = {
     "IMRPhenomPv2": ("bilby_roq_pv2.waveform.phenom_pv2.model:PhenomPv2", _IDLE_IN_PV2),
     "IMRPhenomPv2_NRTidal": ("bilby_roq_pv2.waveform.nrtidal.model:NRTidal", _IDLE_IN_PV2),
     "IMRPhenomPv2_NRTidalv2": ("bilby_roq_pv2.waveform.nrtidal.model:NRTidalv2", _IDLE_IN_PV2),
+    "IMRPhenomXAS": ("bilby_roq_pv2.waveform.phenom_x.model:PhenomXAS", ()),
+    "IMRPhenomXP": ("bilby_roq_pv2.waveform.phenom_x.model:PhenomXP", ()),
+    "IMRPhenomXHM": ("bilby_roq_pv2.waveform.phenom_x.model:PhenomXHM", ()),
+    "IMRPhenomXPHM": ("bilby_roq_pv2.waveform.phenom_x.model:PhenomXPHM", ()),
 }
 
 
@@ -42,8 +47,10 @@ def get_model(
         if approximant.lower() == native.lower():
             approximant = native
             flags = _without(flags, ignored)
-            if not flags and backend == "numba":
-                return _native_model(native)
+            if backend == "numba":
+                plain = _native_model(native)
+                if model := plain.with_flags(flags) if flags else plain:
+                    return model
     from bilby_roq_pv2.waveform.lal.model import lal_model
 
     return lal_model(approximant, flags)

@@ -102,6 +102,11 @@ class WaveformModel(abc.ABC):
     #: The columns of a point.
     columns: tuple[str, ...] = COLUMNS
 
+    @classmethod
+    def with_flags(cls, flags: Flags) -> "WaveformModel | None":
+        """A native model with these waveform arguments, or None if only LAL has them."""
+        return None
+
     @property
     def name(self) -> str:
         """The approximant, and any flags as JSON. Bases and weights record this."""

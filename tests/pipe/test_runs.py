@@ -58,7 +58,7 @@ def test_only_the_likelihood_type_is_changed(tmp_path):
 
 
 @pytest.mark.slow
-def test_higher_modes_through_lal(tmp_path, monkeypatch):
+def test_higher_modes(tmp_path, monkeypatch):
     """Only the analysis is a process of its own, as each costs ten seconds of imports."""
     monkeypatch.chdir(tmp_path)
     injection = jobs.INJECTION | {"luminosity_distance": 1200.0}
@@ -71,7 +71,7 @@ def test_higher_modes_through_lal(tmp_path, monkeypatch):
         **jobs.UNMARGINALISED | jobs.SKY_FRAME | jobs.NARROW_BAND,
     )
     log = jobs.run(tmp_path, "bilby_pipe_analysis", "run.ini", "--local", "--data-dump-file", dump)
-    assert "IMRPhenomXPHM, through LAL" in log
+    assert "IMRPhenomXPHM, native" in log
     result = jobs.read_result(tmp_path, "result/*_result.hdf5")
     assert result.waveform_approximant == "IMRPhenomXPHM"
     assert_checked_itself(result)

@@ -15,22 +15,24 @@ from bilby_roq_pv2.compiler.calls import entry_point
 from bilby_roq_pv2.compiler.memory import Arena, Complexes, Doubles
 from bilby_roq_pv2.parameters import SOLAR_MASS_SECONDS
 from bilby_roq_pv2.waveform.lal import entries
-from bilby_roq_pv2.waveform.lal.duration import emission_span
 from bilby_roq_pv2.waveform.lal.flags import NO_MULTIBANDING, make_dictionary, plain_flags
 from bilby_roq_pv2.waveform.lal.sequence import (
     detector_strain,
     lal_spins,
     on_sequence,
-    unit_distance,
 )
 from bilby_roq_pv2.waveform.model import (
-    COLUMNS,
-    TIDES,
     EntryPoints,
     Flags,
     SourceParameters,
     WaveformModel,
     total_mass,
+)
+from bilby_roq_pv2.waveform.two_spins import (
+    TWO_SPIN_COLUMNS,
+    arrival_bounds,
+    reference_frequencies,
+    sources_at,
 )
 
 # The M f at which LAL's even grid ends. The sequence call may go on, or corrupt the heap.
@@ -67,10 +69,10 @@ def _cached_model(approximant: str, flags: str) -> "LalModel":
 
 
 class LalModel(WaveformModel):
-    """At a point, ``theta_j`` and ``alpha_0`` are bilby's θ_JN and φ_JL, at M f = ``reference``."""
+    """Any approximant that LAL can evaluate at chosen frequencies."""
 
     is_native = False
-    columns = (*COLUMNS, "in_plane_1", "in_plane_2", "phi_12", "phase", *TIDES, "reference")
+    columns = TWO_SPIN_COLUMNS
 
     def __init__(self, approximant: str, flags: Flags) -> None:
         self.approximant, self.flags = approximant, flags
@@ -197,37 +199,22 @@ class LalModel(WaveformModel):
         """A point at which LAL fails, as it rarely does, has no strain."""
         rows, grid = self.checked(points), np.asarray(frequencies, dtype=float)
         strain = np.zeros((len(rows), len(grid)), dtype)
+        sources, references = (
+            sources_at(rows, self.is_precessing),
+            reference_frequencies(rows, grid[0]),
+        )
         for index, (row, mass) in enumerate(zip(rows, total_mass(rows), strict=True)):
-            seconds = mass * SOLAR_MASS_SECONDS
-            reference = row[-1] / seconds or grid[0]
+            seconds, reference = mass * SOLAR_MASS_SECONDS, references[index]
             # The same ends for any frequencies, so that runs of them join up.
             ends = (reference, _LATEST_END / seconds)
             with contextlib.suppress(RuntimeError):
-                both = self.plus_and_cross(self._source(row, mass), grid, reference, ends)
+                both = self.plus_and_cross(SourceParameters(*sources[index]), grid, reference, ends)
                 if np.isfinite(both).all():
                     strain[index] = detector_strain(row, seconds * grid, both)
         return strain
 
-    def _source(self, point: Doubles, mass: float) -> SourceParameters:
-        q, chi_1, chi_2, chi_p, theta_jn, phi_jl = point[1:7]
-        in_plane_1, in_plane_2, phi_12, phase, lambda_1, lambda_2 = point[len(COLUMNS) : -1]
-        is_tilted = self.is_precessing and chi_p > 0
-        one, two = (
-            (math.hypot(along, across * is_tilted), math.atan2(across * is_tilted, along))
-            for along, across in ((chi_1, in_plane_1), (chi_2, in_plane_2))
-        )
-        return SourceParameters(
-            mass / (1 + q), mass * q / (1 + q), unit_distance(mass, q), *one, phi_12, *two,
-            phi_jl, theta_jn, phase, lambda_1, lambda_2,
-        )  # fmt: skip
-
     def arrival_times(self, points: ArrayLike, frequencies: ArrayLike) -> tuple[Doubles, Doubles]:
-        rows = self.checked(points)
-        q, chi_1, chi_2, chi_p = rows.T[1:5, :, None]
-        seconds = total_mass(rows)[:, None] * SOLAR_MASS_SECONDS
-        binary = (q, chi_1, chi_2, chi_p * self.is_precessing)
-        grid = np.asarray(frequencies, dtype=float)
-        return emission_span(grid, seconds, binary, self.highest_order, self.has_tides)
+        return arrival_bounds(self, points, frequencies)
 
     def end_frequency(self, points: ArrayLike) -> Doubles:
         seconds = total_mass(self.checked(points)) * SOLAR_MASS_SECONDS

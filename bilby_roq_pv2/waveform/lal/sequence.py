@@ -9,13 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bilby_roq_pv2.compiler.memory import Complexes, Doubles
-from bilby_roq_pv2.parameters import (
-    MEGAPARSEC_METRES,
-    SOLAR_MASS_METRES,
-    SOLAR_MASS_SECONDS,
-    symmetric_mass_ratio,
-)
-from bilby_roq_pv2.waveform.model import REFERENCE, SourceParameters
+from bilby_roq_pv2.waveform.model import SourceParameters
 
 Series = Callable[[lal.REAL8Vector], Sequence[lal.COMPLEX16FrequencySeries]]
 
@@ -48,13 +42,6 @@ def lal_spins(p: SourceParameters, reference_frequency: float) -> list[float]:
     return lalsimulation.SimInspiralTransformPrecessingNewInitialConditions(
         *angles, p.a_1, p.a_2, *masses, reference_frequency, p.phase
     )
-
-
-def unit_distance(total_mass: float, mass_ratio: float) -> float:
-    """The distance, in Mpc, at which the leading amplitude is (M f / 0.01)^(−7/6)."""
-    factor = math.sqrt(5 / 24 * symmetric_mass_ratio(mass_ratio)) * math.pi ** (-2 / 3)
-    scale = total_mass**2 * SOLAR_MASS_SECONDS * SOLAR_MASS_METRES / MEGAPARSEC_METRES
-    return factor * scale * REFERENCE ** (-7 / 6)
 
 
 def detector_strain(point: Doubles, mass_frequencies: Doubles, both: Complexes) -> Complexes:

@@ -5,9 +5,10 @@ import lalsimulation
 import numpy as np
 
 from bilby_roq_pv2.compiler.memory import Complexes, Doubles
-from bilby_roq_pv2.waveform.lal.sequence import detector_strain, on_sequence, unit_distance
+from bilby_roq_pv2.waveform.lal.sequence import detector_strain, on_sequence
 from bilby_roq_pv2.waveform.model import COLUMNS, REFERENCE, total_mass
 from bilby_roq_pv2.waveform.phenom_d.amplitude import CUTOFF
+from bilby_roq_pv2.waveform.two_spins import unit_distance
 
 
 def lal_strain(points: Doubles, frequencies: Doubles) -> Complexes:

@@ -1,5 +1,6 @@
 """LAL's waveforms through the compiled call, against bilby's ordinary likelihood."""
 
+import json
 import pickle
 
 import bilby
@@ -9,6 +10,7 @@ import pytest
 from bilby.core.prior import Uniform
 from scipy.special import logsumexp
 from support import (
+    WITHOUT_32,
     assert_within_tolerance,
     full_likelihood,
     lal_case,
@@ -26,6 +28,8 @@ from bilby_roq_pv2.waveform.approximants import get_model
 
 SMALL = {"names": ["H1", "L1"], "sampling_frequency": 1024}
 SPIN_TAYLOR = {"PhenomXPrecVersion": 320, "PhenomXPFinalSpinMod": 2}
+# With any flag, an approximant that is otherwise native goes through LAL.
+NNLO = {"PhenomXPrecVersion": 102}
 TIDAL = {"signal": {"chirp_mass": 2.4}, "duration": 16, "minimum_frequency": 40, **SMALL}
 
 
@@ -36,18 +40,21 @@ def share(ours, generator, priors, injection, draws=25):
 
 @pytest.mark.parametrize("name", ["XAS", "XP", "XHM", "XPHM", "D"])
 def test_an_approximant_is_within_the_tolerance(name, messages):
-    ifos, generator, priors, injection = lal_case(f"IMRPhenom{name}", **SMALL)
+    ifos, generator, priors, injection = lal_case(f"IMRPhenom{name}", "4s", NNLO, **SMALL)
     ours = PrecessingROQLikelihood(ifos, generator, priors=priors)
     assert share(ours, generator, priors, injection) <= 1
     assert ours.counts == {"roq": 0, "multiband": 26, "full_grid": 0}
     assert any("through LAL, on the lattice" in line and " µs" in line for line in messages)
-    assert ours.meta_data["roq"]["waveform"] == f"IMRPhenom{name}"
+    assert ours.meta_data["roq"]["waveform"] == f"IMRPhenom{name} {json.dumps(NNLO)}"
 
 
-@pytest.mark.parametrize("name", ["D", "XAS", "XHM"])
-def test_a_heavy_signal_ends_where_it_does_in_bilby(name):
+@pytest.mark.parametrize(
+    ("name", "arguments"),
+    [("D", {}), ("XAS", NNLO), ("XHM", NNLO), ("XAS", {}), ("XPHM", WITHOUT_32)],
+)
+def test_a_heavy_signal_ends_where_it_does_in_bilby(name, arguments):
     ifos, generator, priors, injection = lal_case(
-        f"IMRPhenom{name}", signal={"chirp_mass": 500}, **SMALL
+        f"IMRPhenom{name}", "4s", arguments, signal={"chirp_mass": 500}, **SMALL
     )
     priors["chirp_mass"], priors["mass_ratio"] = Uniform(300, 550), Uniform(0.4, 1)
     priors["mass_1"].maximum = priors["mass_2"].maximum = 1e4
@@ -60,6 +67,7 @@ def test_a_heavy_signal_ends_where_it_does_in_bilby(name):
     [
         ("IMRPhenomXP", {"PhenomXPrecVersion": 102}),
         ("IMRPhenomXHM", {"mode_array": [["2", "2"], ["2", "-2"], ["3", "3"], ["3", "-3"]]}),
+        ("IMRPhenomXHM", {"mode_array": [[2, 2], [2, -2], [3, 3], [3, -3]], **NNLO}),
     ],
 )
 def test_flags_reach_lal_and_bases_without_them_are_refused(name, arguments):
@@ -171,7 +179,12 @@ def test_threads_batches_and_pickles_give_the_same_bits():
 
 @pytest.mark.parametrize(
     ("name", "arguments"),
-    [("IMRPhenomXP", {}), ("IMRPhenomXHM", {"mode_array": [[2, 2], [2, -2]]})],
+    [
+        ("IMRPhenomXP", {}),
+        ("IMRPhenomXP", NNLO),
+        ("IMRPhenomXHM", {"mode_array": [[2, 2], [2, -2]]}),
+        ("IMRPhenomXHM", {"mode_array": [[2, 2], [2, -2]], **NNLO}),
+    ],
 )
 def test_the_phase_is_marginalised_where_the_closed_form_holds(name, arguments):
     ifos, generator, priors, injection = lal_case(name, arguments=arguments, snr=12, **SMALL)
@@ -183,8 +196,9 @@ def test_the_phase_is_marginalised_where_the_closed_form_holds(name, arguments):
     assert ours.log_likelihood_ratio(injection) == pytest.approx(wanted - np.log(150), abs=0.01)
 
 
-def test_time_distance_and_calibration_with_higher_modes():
-    ifos, generator, priors, injection = lal_case("IMRPhenomXHM", snr=15, **SMALL)
+@pytest.mark.parametrize(("name", "arguments"), [("IMRPhenomXHM", NNLO), ("IMRPhenomXPHM", {})])
+def test_time_distance_and_calibration_with_higher_modes(name, arguments):
+    ifos, generator, priors, injection = lal_case(name, "4s", arguments, snr=15, **SMALL)
     ifos[0].calibration_model = bilby.gw.calibration.CubicSpline("recalib_H1_", 20, 512, 6)
     splines = bilby.gw.prior.CalibrationPriorDict.constant_uncertainty_spline(
         0.05, 0.05, 20, 512, 6, "H1"
@@ -212,8 +226,9 @@ def test_time_distance_and_calibration_with_higher_modes():
     assert ours.log_likelihood_ratio(injection) == pytest.approx(wanted, abs=0.01)
 
 
-def test_the_compiled_walker_runs_and_checks_itself(tmp_path):
-    ifos, generator, priors, injection = lal_case("IMRPhenomXAS", snr=10, **SMALL)
+@pytest.mark.parametrize(("name", "arguments"), [("IMRPhenomXAS", NNLO), ("IMRPhenomXPHM", {})])
+def test_the_compiled_walker_runs_and_checks_itself(name, arguments, tmp_path):
+    ifos, generator, priors, injection = lal_case(name, "4s", arguments, snr=10, **SMALL)
     priors = bilby.gw.prior.BBHPriorDict(injection | {"chirp_mass": Uniform(16.5, 17.5)})
     ours = PrecessingROQLikelihood(ifos, generator, priors=priors)
     options = {"nlive": 50, "naccept": 3, "seed": 1, "npool": 2, "self_check": 20, "save": False}
@@ -255,20 +270,21 @@ def test_a_flag_that_lals_two_calls_treat_differently_is_refused():
         PrecessingROQLikelihood(ifos, generator, priors=priors)
 
 
-def test_a_basis_of_our_own_and_in_bilbys_format(tmp_path):
+@pytest.mark.parametrize("name", ["IMRPhenomD", "IMRPhenomXAS"])
+def test_a_basis_of_our_own_and_in_bilbys_format(name, tmp_path):
     domain = Domain((16.0, 18.0), (0.4, 1.0), (0.5, 0.5), fence="none")
-    settings = builder.Settings(waveform="imrphenomxas", draws=1500, maximum_patches=1)
+    settings = builder.Settings(waveform=name.lower(), draws=1500, maximum_patches=1)
     builder.build_basis(domain, 20, 512, settings=settings, progress=False).save(tmp_path / "a.h5")
     basis = Basis.load(tmp_path / "a.h5")
-    assert basis.waveform == "IMRPhenomXAS" and basis.certificate["passed"]
+    assert basis.waveform == name and basis.certificate["passed"]
     export(basis, tmp_path / "b.hdf5", "bilby", 4, 20, 512)
-    ifos, generator, priors, injection = lal_case("IMRPhenomXAS", **SMALL)
+    ifos, generator, priors, injection = lal_case(name, **SMALL)
     priors["chirp_mass"], priors["mass_ratio"] = Uniform(16, 18), Uniform(0.4, 1)
     priors["chi_1"] = priors["chi_2"] = Uniform(-0.5, 0.5)
-    for name in ("a.h5", "b.hdf5"):
-        ours = PrecessingROQLikelihood(ifos, generator, priors=priors, basis=tmp_path / name)
+    for file in ("a.h5", "b.hdf5"):
+        ours = PrecessingROQLikelihood(ifos, generator, priors=priors, basis=tmp_path / file)
         assert share(ours, generator, priors, injection) <= 1 and ours.counts["roq"] == 26
-        with pytest.raises(ValueError, match=r"is for IMRPhenomXAS, but .* IMRPhenomPv2"):
+        with pytest.raises(ValueError, match=f"is for {name}, but .* IMRPhenomPv2"):
             PrecessingROQLikelihood(
-                ifos, make_generator(ifos), priors=priors, basis=tmp_path / name
+                ifos, make_generator(ifos), priors=priors, basis=tmp_path / file
             )
