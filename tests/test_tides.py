@@ -183,11 +183,7 @@ def test_derived_columns_are_bilbys_and_keep_each_rows_likelihood(changes):
 
 
 EQUATION_OF_STATE = {
-    "eos_polytrope_gamma_0": Uniform(2.9, 3.1),
-    "eos_polytrope_gamma_1": 2.9,
-    "eos_polytrope_gamma_2": 2.8,
-    "eos_polytrope_log10_pressure_1": Uniform(34.3, 34.5),
-    "eos_polytrope_log10_pressure_2": 35.3,
+    **{f"eos_spectral_pca_gamma_{index}": Uniform(-0.5, 0.5) for index in range(4)},
     "eos_check": Constraint(0.5, 1.5),
     "mass_ratio": Uniform(0.8, 1),
 }
@@ -215,7 +211,9 @@ def test_bilbys_other_ways_to_give_tides_go_through_python(changes):
     assert ours.counts["roq"] == before + 1
 
 
-@pytest.mark.parametrize("sampler", ["smc_roq", "dynesty_roq"])
+@pytest.mark.parametrize(
+    "sampler", ["smc_roq", pytest.param("dynesty_roq", marks=pytest.mark.slow)]
+)
 def test_a_compiled_run_keeps_to_the_constraints_on_lambda(sampler, tmp_path, messages):
     ifos, generator, priors, injection = case()
     free = {name: priors[name] for name in ("mass_ratio", "geocent_time", "phase")}

@@ -12,10 +12,10 @@ from pathlib import Path
 #: The bases of each waveform, heaviest first.
 FAMILIES = {
     "IMRPhenomPv2": ("high_mass", "4s", "8s", "16s", "32s", "64s", "128s"),
-    "IMRPhenomPv2_NRTidalv2": (),
+    "IMRPhenomPv2_NRTidalv2": ("128s_tidal",),
 }
 #: More of IMRPhenomPv2's, for the mass ratios and the light companions that its family lacks.
-UNEQUAL: tuple[str, ...] = ()
+UNEQUAL = ("16s_unequal",)
 _NAMES = (*(name for family in FAMILIES.values() for name in family), *UNEQUAL)
 _SCALED_NAME = re.compile(r"(\w+)@(\d+(?:\.\d+)?)Hz")
 

@@ -28,7 +28,17 @@ TABLE_I = {
     "64s": (2.2, 4.2),
     "128s": (1.4, 2.6),
 }
-each_name = pytest.mark.parametrize("name", atlas.names())
+RELEASED_HASHES = {
+    "high_mass": "e30c85ddbb0b23cf",
+    "4s": "37c29b94b5d764a4",
+    "8s": "3a955952fa53868a",
+    "16s": "61b477006d174b5a",
+    "32s": "0496e10feed88bd6",
+    "64s": "3e6bcbc1ed080680",
+    "128s": "1c5219742660ea8f",
+}
+BLACK_HOLES, TIDAL = atlas.FAMILIES["IMRPhenomPv2"], atlas.FAMILIES["IMRPhenomPv2_NRTidalv2"]
+each_name = pytest.mark.parametrize("name", BLACK_HOLES + TIDAL + atlas.UNEQUAL)
 
 
 def prior_draws(chirp_mass, lowest_ratio, masses, spin, count=100_000):
@@ -58,11 +68,12 @@ def is_fenced(rows):
 def test_the_certificate_meets_the_bounds(name):
     record = Basis.load(name).certificate
     assert record["passed"] and not record["shrunk"]
-    assert record["draws"] >= 10_000_000
+    draws = 10_000_000 if name in BLACK_HOLES else 100_000 * len(record["patches"])
+    assert record["draws"] >= draws
     assert record["share_above_tolerance"] <= 1e-4
     confirmed = record["confirmed"]
-    assert confirmed["uniform_grid"]["draws"] >= 1000
-    assert confirmed["lal"]["draws"] >= 100
+    assert confirmed["uniform_grid"]["draws"] >= draws / 10_000
+    assert confirmed["lal"]["draws"] >= draws / 100_000
     for errors in (record["errors"], *(each["errors"] for each in confirmed.values())):
         assert 0 < errors["linear"] < 1e-6
         assert 0 < errors["quadratic"] < 1e-6
@@ -90,7 +101,7 @@ def test_the_papers_case_is_held_but_for_the_fence(name):
         assert (held(Basis.load(name + suffix), rows) | is_fenced(rows)).all()
 
 
-@each_name
+@pytest.mark.parametrize("name", BLACK_HOLES)
 def test_bilby_pipes_prior_is_held_but_for_a_small_fenced_share(name):
     if not (pipe := importlib.util.find_spec("bilby_pipe")):
         pytest.skip("needs bilby_pipe's prior files")
@@ -109,16 +120,42 @@ def test_bilby_pipes_prior_is_held_but_for_a_small_fenced_share(name):
 
 @each_name
 def test_every_rule_can_be_solved_in_double_precision(name):
-    for patch in Basis.load(name).patches:
-        linear = get_model().strain(patch.linear.points, patch.linear.nodes)
-        quadratic = np.abs(get_model().strain(patch.quadratic.points, patch.quadratic.nodes)) ** 2
+    basis = Basis.load(name)
+    strain = get_model(basis.waveform).strain
+    for patch in basis.patches:
+        linear = strain(patch.linear.points, patch.linear.nodes)
+        quadratic = np.abs(strain(patch.quadratic.points, patch.quadratic.nodes)) ** 2
         for values in (linear, quadratic):
             # Pivoted LU is indifferent to the columns' scales.
             assert np.linalg.cond(values / np.abs(values).max(axis=0), 1) < 1e12
 
 
+@pytest.mark.parametrize("name", RELEASED_HASHES)
+def test_a_released_name_keeps_its_hash(name):
+    assert Basis.load(name).hash.startswith(RELEASED_HASHES[name])
+
+
+def test_the_tidal_bases_hold_their_domain_but_for_the_fence():
+    rows = prior_draws((0.92, 4), 1 / 8, (0, math.inf), 0.89)
+    inside = np.any([held(Basis.load(name), rows) for name in TIDAL], axis=0)
+    assert (inside | is_fenced(rows)).all()
+    for patch in (patch for name in TIDAL for patch in Basis.load(name).patches):
+        *lambdas, versions = patch.linear.points.T[-3:]
+        assert set(versions) == {1, 2} and np.ptp(lambdas, axis=1).tolist() == [5000, 5000]
+
+
+def test_the_unequal_bases_hold_their_domain_but_for_the_fence_and_fast_winding():
+    rows = prior_draws((1.4, 21), 0.06, (0, math.inf), 0.99, count=300_000)
+    inside = np.any([held(Basis.load(name), rows) for name in atlas.UNEQUAL], axis=0)
+    _, q, chi_1, chi_2, chi_p = rows.T[:5]
+    p, s = (chi_p / q) ** 2, (chi_1 + q * chi_2) / q
+    is_fast = np.abs(p * (s**2 - p / 4)) > 4400
+    assert (inside | is_fenced(rows) | is_fast).all()
+    assert is_fast.any() and not (inside & is_fast).any()
+
+
 def test_names_from_other_frequencies():
-    assert atlas.names(primed=True)[-1] == "128s@10Hz"
+    assert "128s@10Hz" in atlas.names(primed=True)
     assert Basis.load("8s@10Hz").hash == Basis.load("8s").scaled(2).hash
     assert {patch.minimum_frequency for patch in Basis.load("8s@12.3Hz").patches} == {12.3}
     with pytest.raises(ValueError, match="0 Hz"):
