@@ -1,15 +1,17 @@
 """Whole runs of the unpatched ``bilby_pipe``, from generation to the final result."""
 
 import functools
+import shutil
 import signal
 import subprocess
 
 import bilby
 import numpy as np
+import pandas as pd
 import pytest
 from bilby_pipe.utils import DataDump
 from pipe import jobs
-from support import NO_TILTS, data_folder, make_generator
+from support import NO_TILTS, data_folder, make_generator, write_gw170817
 
 from bilby_roq_pv2.files import cache_folder
 
@@ -193,8 +195,8 @@ def empty_cache(folder):
 @pytest.mark.slow
 def test_a_built_basis_travels_and_a_signalled_job_resumes(tmp_path):
     """With all three marginalisations in the detectors' frame, job by job as on a cluster."""
-    # The shipped bases end at a mass ratio of 1/9.
-    source = {"chirp_mass": 20.0, "mass_ratio": 0.09, "a_1": 0.1, "a_2": 0.1}
+    # Above a chirp mass of 21, the shipped bases end at a mass ratio of 1/9.
+    source = {"chirp_mass": 23.0, "mass_ratio": 0.09, "a_1": 0.1, "a_2": 0.1}
     ini = jobs.write_ini(
         tmp_path,
         detectors="[H1, L1]",
@@ -203,7 +205,7 @@ def test_a_built_basis_travels_and_a_signalled_job_resumes(tmp_path):
         deltaT=0.06,
         sampler_kwargs="{nlive: 50, naccept: 3, self_check: 40, check_point_delta_t: 0.5}",
         **jobs.prior_lines(
-            chirp_mass="Uniform(minimum=19, maximum=21)",
+            chirp_mass="Uniform(minimum=22, maximum=24)",
             mass_ratio="Uniform(minimum=0.08, maximum=0.1)",
             a_1="Uniform(minimum=0, maximum=0.2)",
             a_2="Uniform(minimum=0, maximum=0.2)",
@@ -280,3 +282,22 @@ def test_an_existing_roq_ini(tmp_path, monkeypatch):
     for sample in result.posterior[:20].to_dict("records"):
         stock, ours = (likelihood.log_likelihood_ratio(sample) for likelihood in likelihoods)
         assert ours == pytest.approx(stock, abs=0.01)
+
+
+@pytest.mark.slow
+def test_gw170817(tmp_path):
+    """The shipped ini file, as it is."""
+    write_gw170817(tmp_path)
+    for name in ("GW170817.ini", "GW170817.prior"):
+        shutil.copy(jobs.EXAMPLES / name, tmp_path)
+    jobs.run(tmp_path, "bilby_pipe", "GW170817.ini", "--local")
+    (path,) = tmp_path.glob("outdir_GW170817/final_result/*_result.hdf5")
+    result = bilby.gw.result.CBCResult.from_hdf5(path)
+    record = result.meta_data["smc_roq"]
+    print(f"RESULT {result.sampling_time}, ln B {result.log_bayes_factor:.2f}; {record}")
+    assert record["self_check"]["share_of_tolerance"] <= 1
+    published = pd.read_csv(data_folder() / "events" / "published.csv")
+    published = published.query("event == 'GW170817' and prior == 'high_spin'")
+    for name, low, high in published[["parameter", "5%", "95%"]].itertuples(index=False):
+        print(f"RESULT {name}: {result.posterior[name].quantile([0.05, 0.5, 0.95]).tolist()}")
+        assert low < result.posterior[name].median() < high
