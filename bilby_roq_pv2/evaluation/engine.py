@@ -1,5 +1,6 @@
 """A likelihood on plain arrays: it owns the tables, and hands out contexts that call them."""
 
+import dataclasses
 import functools
 import math
 import os
@@ -11,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bilby_roq_pv2.compiler.lanes import LANES
-from bilby_roq_pv2.compiler.memory import Arena, Doubles, Records, aligned_zeros
+from bilby_roq_pv2.compiler.memory import Arena, Doubles, Records, aligned, aligned_zeros
 from bilby_roq_pv2.evaluation.bands import Lattices, Tables
 from bilby_roq_pv2.evaluation.compiled import ROUTES, CompiledLikelihood
 from bilby_roq_pv2.evaluation.evaluate import compiled_function, evaluate_rows, examine_rows
@@ -54,6 +55,15 @@ class Options(NamedTuple):
     details: bool = False  # each detector's own lnL too
     route: int = BASIS  # the cheapest that it may take
     counted: bool = True
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class CompiledOverlaps(CompiledLikelihood):
+    """One whose calls also tell which orbital phase would fit best."""
+
+    #: Memory that each call writes to, and the place in it of each detector's complex (d|h).
+    overlaps: tuple[Doubles, NDArray[np.int64]]
+    phase_trials: int  # calls, half a turn apart, whose sum has no mode of odd m
 
 
 class Engine:
@@ -100,6 +110,7 @@ class Engine:
         context = arena.hold(aligned_zeros(1, CONTEXT))
         over_curves = options.marginalised and problem.marginalise_curves
         most_bands = int(self.lattices.tilings["band_count"].max())
+        detectors = arena.hold(aligned(self._detectors(names, over_curves, arena)))
         fields = {
             "address": context.ctypes.data,
             "layout": make_layout(names, frame.time_name, frame.rotation is not None),
@@ -113,7 +124,7 @@ class Engine:
             "rate": grid.rate,
             "half_rows": grid.half_rows,
             "detector_count": count,
-            "detectors": arena.address(self._detectors(names, over_curves, arena)),
+            "detectors": detectors.ctypes.data,
             "patch_count": len(problem.weights.patches),
             "patches": self._patches,
             "tiling_count": len(self.lattices.tilings),
@@ -140,8 +151,15 @@ class Engine:
         for name, value in fields.items():
             context[name][0] = value
         self._start_signal(context["signal"], arena)
-        return CompiledLikelihood(
-            tuple(names), self.function.address, context.ctypes.data, counts, (self, arena)
+        start = detectors["found"]["d_inner_h"].ctypes.data - detectors.ctypes.data
+        return CompiledOverlaps(
+            tuple(names),
+            self.function.address,
+            context.ctypes.data,
+            counts,
+            (self, arena),
+            overlaps=(detectors.view(float), (start + np.arange(count) * DETECTOR.itemsize) // 8),
+            phase_trials=1 if problem.model.is_quadrupolar else 2,
         )
 
     def _start_signal(self, signal: Records, arena: Arena) -> None:

@@ -6,6 +6,7 @@ answer. Each coordinate takes the place of one parameter, and is its quantile un
 
 - ln of the chirp mass and ln of the mass ratio, where other masses are sampled;
 - χ_eff, the other body's aligned spin, and for each body the part of the spin that is in the plane;
+- phi_jl as it is in the middle of the band, where the data see the precession;
 - the cosine from the best baseline, and the azimuth about it;
 - the arrival time in the most sensitive detector, and the distance as that one sees it;
 - psi and the phase, each with its nearly equivalent periods laid over one another.
@@ -19,7 +20,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from bilby_roq_pv2.compiler.jit import inline
-from bilby_roq_pv2.parameters import primary_per_chirp_mass
+from bilby_roq_pv2.parameters import primary_per_chirp_mass, total_per_chirp_mass
 from bilby_roq_pv2.priors.transform import (
     MASSES,
     CompiledPrior,
@@ -62,6 +63,19 @@ PHASE = np.dtype(
         ("width", "f8"),
     ]
 )
+PRECESSION = np.dtype(
+    [
+        ("slot", "i8"),  # of phi_jl
+        ("sizes", "i8", 2),  # where each spin's magnitude and tilt are in a point
+        ("tilts", "i8", 2),
+        ("is_cosine", "i8", 2),
+        ("mass", "i8"),  # any one mass: it is the total times (this[0] + this[1] q) / (1 + q),
+        ("mass_weights", "f8", 2),  # or the chirp mass if both are zero
+        ("reference", "f8"),  # π f_ref, in inverse solar masses
+        ("slowness", "f8"),  # 1 / v in the middle of the band, over that at f_ref
+    ],
+    align=True,
+)
 CHART = np.dtype(
     [
         ("mass_slots", "i8", len(MASSES)),  # in a point; all absent if the ratio is unknown
@@ -88,6 +102,7 @@ CHART = np.dtype(
         ("is_cosine", "?"),
         ("distance", CURVE),  # its quantile, from its logarithm
         ("phase", PHASE),
+        ("precession", PRECESSION),
     ],
     align=True,
 )
@@ -196,7 +211,7 @@ def _wrapped(turns: float) -> float:
 
 
 @inline
-def _sky(chart: Record, prior: CompiledPrior, unit: Floats, point: Floats) -> Vector:
+def place_sky(chart: Record, prior: CompiledPrior, unit: Floats, point: Floats) -> Vector:
     """The direction of the source. A rotation keeps an isotropic prior: the Jacobian is 1."""
     longitude, latitude = chart.longitude, chart.latitude
     if not chart.is_turned:
@@ -211,7 +226,7 @@ def _sky(chart: Record, prior: CompiledPrior, unit: Floats, point: Floats) -> Ve
 
 
 @inline
-def _response(chart: Record, source: Vector, point: Floats) -> float:
+def response(chart: Record, source: Vector, point: Floats) -> float:
     """|F+ (1 + cos² θ) / 2 − i F× cos θ|² in the best detector, for the dominant mode."""
     east = _cross((chart.pole[0], chart.pole[1], chart.pole[2]), source)
     south = _cross(east, source)
@@ -229,15 +244,45 @@ def _response(chart: Record, source: Vector, point: Floats) -> float:
 @inline
 def _extrinsic(chart: Record, prior: CompiledPrior, unit: Floats, point: Floats) -> float:
     """The time is shifted around a circle, which has a Jacobian of 1 for any prior."""
-    source, distance = _sky(chart, prior, unit, point), chart.distance
+    source, distance = place_sky(chart, prior, unit, point), chart.distance
     if chart.time != ABSENT:
         unit[chart.time] = _wrapped(unit[chart.time] + _dot(chart.baseline, source))
     if distance.slot == ABSENT:
         return 1.0
     span = distance.high - distance.low - math.log(FAINTEST)
-    gain = min(_response(chart, source, point) + FAINTEST**2, 1.0)
+    gain = min(response(chart, source, point) + FAINTEST**2, 1.0)
     log_distance = distance.low + unit[distance.slot] * span + math.log(gain) / 2
     return span * _place(distance, log_distance, unit)
+
+
+@inline
+def _spin_parts(precession: Record, body: int, point: Floats) -> tuple[float, float]:
+    """Along the orbital angular momentum, and across it."""
+    size, tilt = point[precession.sizes[body]], point[precession.tilts[body]]
+    cosine = tilt if precession.is_cosine[body] else math.cos(tilt)
+    return size * cosine, size * math.sqrt(max(1 - cosine * cosine, 0.0))
+
+
+@inline
+def precession_turns(chart: Record, point: Floats) -> float:
+    """How far L goes round J from the reference frequency to the middle of the band.
+
+    At leading order dα/du = (5/32) (2 + 3q/2) u² J / L, with u = 1 / v (Apostolatos et al. 1994,
+    Phys. Rev. D 49, 6274). One spin stands for both. Gauss's rule of two points does the integral.
+    """
+    precession, q = chart.precession, mass_ratio_at(chart.mass_slots, point)
+    share = (precession.mass_weights[0] + precession.mass_weights[1] * q) / (1 + q)
+    total = point[precession.mass] * (1 / share if share else total_per_chirp_mass(q))
+    first, second = _spin_parts(precession, 0, point), _spin_parts(precession, 1, point)
+    along = (first[0] + q * second[0]) / q  # this and the next are over L v
+    across = max(first[1], second[1] * q * (3 + 4 * q) / (4 + 3 * q)) / q
+    start = (precession.reference * total) ** (-1 / 3)
+    span, integral = start * (1 - precession.slowness), 0.0
+    for node in (0.5 - math.sqrt(1 / 12), 0.5 + math.sqrt(1 / 12)):
+        u = start - node * span
+        integral += span / 2 * u * math.sqrt((u + along) ** 2 + across**2)
+    turns = 5 / 32 * (2 + 1.5 * q) * integral / (2 * math.pi)
+    return turns if math.isfinite(turns) else 0.0
 
 
 @inline
@@ -278,4 +323,10 @@ def locate(
     for index in range(len(unit)):
         if not is_plain[index]:
             point[index] = rescale_one(prior, index, unit[index])
-    return density if is_allowed(prior, point) else 0.0
+    if not is_allowed(prior, point):
+        return 0.0
+    slot = chart.precession.slot
+    if slot != ABSENT:
+        unit[slot] = _wrapped(unit[slot] - precession_turns(chart, point))
+        point[slot] = rescale_one(prior, slot, unit[slot])
+    return density

@@ -20,10 +20,10 @@ from bilby_roq_pv2.priors import transform
 from bilby_roq_pv2.priors.transform import MASSES, Floats, mass_ratio_at, rescale_rows
 from bilby_roq_pv2.sampler.problem import Problem
 from bilby_roq_pv2.sampler.smc.chart import ABSENT, ALIGNED, CELLS, CHART, PRECESSING, Record
-from bilby_roq_pv2.sampler.smc.phase import MARGINALISED, SINUSOID
 
 TURN = 2 * math.pi
 _MASS_WEIGHTS = {"mass_1": (1, 0), "mass_2": (0, 1), "total_mass": (1, 1)}
+_SOLAR_SECONDS = 4.925e-6
 _SKIES = (("azimuth", "zenith"), ("ra", "dec"))
 _QUANTILES = np.union1d(expit(np.linspace(-20, 20, 801)), np.linspace(0, 1, 2049)[1:-1])
 
@@ -38,15 +38,16 @@ class Coordinates(NamedTuple):
     nuisance: list[int]  # calibration: many, and nearly as in their priors
 
 
-def choose_coordinates(problem: Problem) -> Coordinates:
-    """The coordinates for an analysis."""
-    return _Choice(problem).coordinates()
+def choose_coordinates(problem: Problem, phase_trials: int = 0) -> Coordinates:
+    """The coordinates for an analysis. So many calls find the best phase: see `phase`."""
+    return _Choice(problem, phase_trials).coordinates()
 
 
 class _Choice:
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, phase_trials: int) -> None:
         self.likelihood, self.prior, self.names = problem.likelihood, problem.prior, problem.names
         self.size = len(self.prior.dimensions)
+        self.phase_trials = phase_trials
         units = np.repeat(_QUANTILES[:, None], self.size, axis=1)
         fixed = np.tile(self.prior.fixed, (len(units), 1))
         #: Each parameter, sampled or fixed, at `_QUANTILES`.
@@ -57,7 +58,7 @@ class _Choice:
         self.periodic = set(np.flatnonzero(self.prior.dimensions["boundary"] == transform.PERIODIC))
         for name in ("longitude", "time"):
             self.chart[name] = ABSENT
-        for name in ("mass", "secondary", "distance"):
+        for name in ("mass", "secondary", "distance", "precession"):
             self.chart[name]["slot"] = ABSENT
 
     def coordinates(self) -> Coordinates:
@@ -66,6 +67,7 @@ class _Choice:
         self._psi_and_phase()
         if hasattr(self.likelihood, "interferometers"):
             self._extrinsic()
+            self._precession()
         angles = self.sampled("phi_12", "phi_jl", "psi", "phase", "delta_phase", "ra", "azimuth")
         self.periodic |= {slot for slot in angles if self.is_uniform(slot, math.pi)}
         calibration = [name for name in self.names if name.startswith("recalib_")]
@@ -169,14 +171,31 @@ class _Choice:
         cosines = tilts if self.names[tilt].startswith("cos") else np.cos(tilts)
         return bool(0 <= sizes[0] < 0.1 * sizes[-1] and np.ptp(cosines) > 1.8)
 
+    def _precession(self) -> None:
+        chart, slots = self.chart["precession"], self.sampled("phi_jl")
+        sizes = [self.slot(f"a_{body}") for body in (1, 2)]
+        tilts = [self.slot(f"tilt_{body}", f"cos_tilt_{body}") for body in (1, 2)]
+        mass = self.slot("chirp_mass", *_MASS_WEIGHTS)
+        is_circle = slots and self.is_uniform(slots[0], TURN) == 1
+        if not is_circle or not self.chart["has_ratio"] or ABSENT in (*sizes, *tilts, mass):
+            return
+        chart["slot"], chart["sizes"], chart["tilts"], chart["mass"] = slots[0], sizes, tilts, mass
+        chart["is_cosine"] = [self.names[slot].startswith("cos") for slot in tilts]
+        chart["mass_weights"] = _MASS_WEIGHTS.get(self.names[mass], (0, 0))
+        ifos, generator = self.likelihood.interferometers, self.likelihood.waveform_generator
+        reference = generator.waveform_arguments.get("reference_frequency", 50.0)
+        # α goes as 1 / f, so this is the frequency at which it has its mean over the SNR.
+        middle = sum(map(_power, ifos)) / sum(_power(ifo, -10 / 3) for ifo in ifos)
+        chart["reference"] = math.pi * reference * _SOLAR_SECONDS
+        chart["slowness"] = math.cbrt(reference / middle)
+
     def _psi_and_phase(self) -> None:
         """The dominant mode repeats after half a turn of the phase, and changes only its sign
         after a quarter turn of psi. A phase that is marginalised or shifted hides that sign."""
         chart, phase = self.chart, self.chart["phase"]
         for slot in self.sampled("delta_phase", "phase")[:1]:
             if periods := self.is_uniform(slot, math.pi):
-                is_marginalised = getattr(self.likelihood, "distance_marginalization", False)
-                trials = MARGINALISED if is_marginalised else SINUSOID
+                trials = min(self.phase_trials, periods)
                 start = self.prior.dimensions[slot]["minimum"]
                 chart["phase"] = slot, periods, trials, start, periods * math.pi
         chart["psi"] = self.slot("psi")
@@ -279,11 +298,11 @@ def _aligned_parts() -> Floats:
     return np.concatenate([-half[:0:-1], [0], half[1:]])
 
 
-def _power(ifo: Interferometer) -> float:
+def _power(ifo: Interferometer, slope: float = -7 / 3) -> float:
     """The squared SNR of an inspiral, but for a constant."""
     mask = ifo.frequency_mask
     return float(
-        np.sum(ifo.frequency_array[mask] ** (-7 / 3) / ifo.power_spectral_density_array[mask])
+        np.sum(ifo.frequency_array[mask] ** slope / ifo.power_spectral_density_array[mask])
     )
 
 

@@ -15,6 +15,7 @@ _STEPS = 6
 _PULL = 100
 # Components with fewer points than these are dropped: before the fit, and during it.
 _FEWEST_TO_START, _FEWEST_TO_STAY = 30, 5
+_BLUR, _THINNEST = 2.0, 1e-8
 _upper = functools.cache(np.triu_indices)
 
 
@@ -98,5 +99,15 @@ def _maximise(terms: Floats, size: int, weights: Floats, effective: float) -> Mi
     covariances[:, rows, columns] = covariances[:, columns, rows] = moments[:, size + 1 :]
     covariances -= centres[:, :, None] * centres[:, None]
     pooled = np.einsum("k,kij->ij", shares, covariances) + 1e-9 * np.eye(size)
-    pull = (_PULL / (_PULL + shares * effective))[:, None, None]
-    return Mixture(shares / shares.sum(), centres, (1 - pull) * covariances + pull * pooled)
+    pull = _PULL / (_PULL + shares * effective)
+    return Mixture(shares / shares.sum(), centres, _pulled(covariances, pooled, pull))
+
+
+def _pulled(covariances: Floats, pooled: Floats, pull: Floats) -> Floats:
+    """Part of the way to the pooled covariance, but not so far that a thin ridge is blurred."""
+    root = np.linalg.cholesky(pooled)
+    inverse = np.linalg.inv(root)
+    variances, directions = np.linalg.eigh(inverse @ covariances @ inverse.T)
+    variances, pull, axes = variances.clip(_THINNEST), pull[:, None], root @ directions
+    variances = np.minimum((1 - pull) * variances + pull, variances / (1 - pull) ** _BLUR)
+    return (axes * variances[:, None]) @ axes.transpose(0, 2, 1)

@@ -12,7 +12,7 @@ from bilby_roq_pv2.priors.transform import CompiledPrior, Floats, Integers, new_
 from bilby_roq_pv2.sampler.problem import RULED_OUT, Problem, Target
 from bilby_roq_pv2.sampler.smc import proposal as q
 from bilby_roq_pv2.sampler.smc.chart import locate
-from bilby_roq_pv2.sampler.smc.phase import shifted_log_likelihood
+from bilby_roq_pv2.sampler.smc.phase import Overlaps, shifted_log_likelihood
 from bilby_roq_pv2.sampler.smc.proposal import Proposal
 from bilby_roq_pv2.sampler.streams import (
     Seeds,
@@ -25,8 +25,6 @@ from bilby_roq_pv2.sampler.workers import INVALID, STEPS
 
 #: The kinds of move: an independent draw, a Crank-Nicolson step and a random walk.
 JUMP, NEAR, WALK = range(3)
-#: The moves that a chain makes in turn.
-CYCLE = (JUMP, NEAR, JUMP, WALK, JUMP, NEAR)
 #: The further columns of `Trails.tallies`: calls, and accepted moves of each kind.
 CALLS, ACCEPTED = 2, 3
 
@@ -56,19 +54,20 @@ class Chains(NamedTuple):
     is_plain: np.ndarray
     proposal: Proposal
     level: Level
-    near_step: float
-    walk_step: float
     steps: int
     kept: int  # states: the last, and others ``spacing`` steps apart
     spacing: int
     draws: int  # how many independent draws to record
+    near_step: float
+    cycle: Integers  # the kinds of move that a chain makes in turn
+    walk_steps: Floats  # this and the rest are each chain's own
     cubes: Floats  # where each starts,
     ys: Floats  # the same in the proposal's space,
     log_likelihoods: Floats
     seeds: Seeds
 
     def part(self, rows: Integers) -> "Chains":
-        own = {name: getattr(self, name)[rows] for name in self._fields[-4:]}
+        own = {name: getattr(self, name)[rows] for name in self._fields[-5:]}
         return copy.deepcopy(self._replace(**own))
 
     def new_ends(self) -> Trails:
@@ -83,7 +82,7 @@ class Chains(NamedTuple):
         )
 
     def run(self, problem: Problem, ends: Trails, tickets: Integers, most: int) -> None:
-        _run_chains(problem.prior, problem.target()[0], self, ends, tickets, most)
+        _run_chains(problem.prior, *_likelihood(problem), self, ends, tickets, most)
 
 
 class Points(NamedTuple):
@@ -101,7 +100,7 @@ class Points(NamedTuple):
         return Evaluated(np.empty(len(self.values)), tallies, self.values.copy())
 
     def run(self, problem: Problem, ends: "Evaluated", tickets: Integers, most: int) -> None:
-        _evaluate(problem.prior, problem.target()[0], self.chart, ends, tickets, most)
+        _evaluate(problem.prior, *_likelihood(problem), self.chart, ends, tickets, most)
 
 
 class Evaluated(NamedTuple):
@@ -116,6 +115,12 @@ class Evaluated(NamedTuple):
         return self.values
 
 
+def _likelihood(problem: Problem) -> tuple[Target, Overlaps]:
+    """The calling thread's target, and where it leaves each detector's (d|h), if it has such."""
+    target, compiled = problem.target()
+    return target, Overlaps(*getattr(compiled, "overlaps", (np.empty(0), np.empty(0, np.int64))))
+
+
 class Place(NamedTuple):
     """A chain's place, with what `proposal.log_density` found there."""
 
@@ -127,7 +132,7 @@ class Place(NamedTuple):
 
 @inline
 def _propose(
-    chains: Chains, move: int, stream: Stream, noise: Floats, here: Place, new: Floats
+    chains: Chains, row: int, move: int, stream: Stream, noise: Floats, here: Place, new: Floats
 ) -> None:
     # Steps of many sizes, since the best one differs from place to place.
     jitter = math.exp(2 * uniform(stream) - 1)
@@ -137,7 +142,7 @@ def _propose(
         step = min(chains.near_step * jitter, 1.0)
         q.step_near(chains.proposal, stream, noise, step, here.squares, here.parts, here.y, new)
     else:
-        q.walk(chains.proposal, stream, noise, chains.walk_step * jitter, here.y, new)
+        q.walk(chains.proposal, stream, noise, chains.walk_steps[row] * jitter, here.y, new)
 
 
 @inline
@@ -173,6 +178,7 @@ class Workspace(NamedTuple):
     scratch: q.Scratch
     point: Floats
     arguments: Floats
+    overlaps: Overlaps
     tallies: Integers
     stream: Stream
 
@@ -181,7 +187,7 @@ class Workspace(NamedTuple):
 def _run_chain(
     prior: CompiledPrior, target: Target, chains: Chains, row: int, out: Trails, space: Workspace
 ) -> None:
-    here, there, scratch, point, arguments, tallies, stream = space
+    here, there, scratch, point, arguments, overlaps, tallies, stream = space
     stream[0] = chains.seeds[row]
     for index in range(len(tallies)):
         tallies[index] = 0
@@ -193,15 +199,15 @@ def _run_chain(
     _copy(chains.cubes[row], here.cube)
     draws = 0
     for step in range(chains.steps):
-        move = CYCLE[step % len(CYCLE)]
-        _propose(chains, move, stream, scratch.noise, here, there.y)
+        move = chains.cycle[step % len(chains.cycle)]
+        _propose(chains, row, move, stream, scratch.noise, here, there.y)
         new_prior, new_q = _densities(prior, chains, there, scratch, point)
         needed = log_target + math.log(uniform(stream)) + (0.0 if move == WALK else new_q - log_q)
         new_likelihood = -math.inf
         # Under a cap, many moves fail whatever the likelihood is.
         if new_prior > -math.inf and new_prior + power * cap > needed:
             tallies[CALLS] += 1 + phase.trials
-            new_likelihood = shifted_log_likelihood(phase, target, point, arguments)
+            new_likelihood = shifted_log_likelihood(phase, target, overlaps, point, arguments)
             if not new_likelihood < math.inf:
                 tallies[INVALID] += 1
                 _copy(point[: len(here.y)], out.invalid_values[row])
@@ -227,7 +233,13 @@ def _run_chain(
 
 @kernel
 def _run_chains(
-    prior: CompiledPrior, target: Target, chains: Chains, out: Trails, tickets: Integers, most: int
+    prior: CompiledPrior,
+    target: Target,
+    overlaps: Overlaps,
+    chains: Chains,
+    out: Trails,
+    tickets: Integers,
+    most: int,
 ) -> None:
     space = Workspace(
         _new_place(chains.proposal),
@@ -235,6 +247,7 @@ def _run_chains(
         q.new_scratch(chains.proposal),
         new_point(prior),
         np.empty(len(target.slots)),
+        overlaps,
         np.empty(ACCEPTED + 3, np.int64),
         np.empty(1, np.uint64),
     )
@@ -249,6 +262,7 @@ def _run_chains(
 def _evaluate(
     prior: CompiledPrior,
     target: Target,
+    overlaps: Overlaps,
     chart: np.ndarray,
     out: Evaluated,
     tickets: Integers,
@@ -260,7 +274,7 @@ def _evaluate(
         if row >= len(out.values):
             return
         _copy(out.values[row], point)
-        found = shifted_log_likelihood(chart[0].phase, target, point, arguments)
+        found = shifted_log_likelihood(chart[0].phase, target, overlaps, point, arguments)
         _copy(point[: out.values.shape[1]], out.values[row])
         out.tallies[row, INVALID] = not found < math.inf
         out.log_likelihoods[row] = found if RULED_OUT < found < math.inf else -math.inf

@@ -187,8 +187,8 @@ class SMCROQ(Plugin):
 
     def _witnesses(self, state: State) -> tuple[Floats, Floats, Floats]:
         """The quantiles, values and ln L of a few points."""
-        units = self._run.locate(state.population[0, :_WITNESSES, -1, :-1])[0].clip(0, 1)
-        values, problem = rescale_rows(self._run.prior, units)[0], self._run.workers.problem
+        units = self._run.mover.locate(state.population[0, :_WITNESSES, -1, :-1])[0].clip(0, 1)
+        values, problem = rescale_rows(self._run.mover.prior, units)[0], self._run.workers.problem
         return (
             units,
             values,
@@ -201,7 +201,7 @@ class SMCROQ(Plugin):
             return
         facts, arrays = self._state.pack()
         facts |= {
-            "names": self._run.workers.problem.names[: len(self._run.prior.dimensions)],
+            "names": self._run.workers.problem.names[: len(self._run.mover.prior.dimensions)],
             "constraints": constraint_limits(self.priors),
             "seconds": time.monotonic() - self._began,
         }
@@ -216,6 +216,14 @@ class SMCROQ(Plugin):
         facts, arrays = content
         checks.require_same_analysis(self, facts, tuple(arrays[name] for name in _WITNESS_ARRAYS))
         state = State.unpack(facts, arrays)
+        rows = state.population[:, :_WITNESSES, -1].reshape(-1, state.population.shape[-1])
+        found = self._run.mover.evaluate(rows[:, :-1]).log_likelihoods
+        if not np.allclose(found, rows[:, -1], rtol=1e-4, atol=0.02):
+            logger.warning(
+                f"The chains in {self.resume_file} are in the coordinates of another version of "
+                "bilby_roq_pv2, so the run starts afresh."
+            )
+            return None
         logger.info(f"Resuming after round {state.rounds}.")
         self._began -= facts["seconds"]
         self._run.resume(state)
@@ -224,7 +232,7 @@ class SMCROQ(Plugin):
     def _fill_result(self, state: State, verdict: Verdict) -> None:
         run, result, share = self._run, self.result, self._allowed_share
         rows = run.rng.permutation(verdict.samples)
-        result.samples = run.values(rows[:, :-1])
+        result.samples = run.mover.values(rows[:, :-1])
         result.log_likelihood_evaluations = rows[:, -1] + self._offset()
         result.log_evidence = verdict.log_evidence - math.log(share.value) + self._offset()
         result.log_evidence_err = math.hypot(verdict.log_evidence_error, share.relative_error)
@@ -250,6 +258,7 @@ class SMCROQ(Plugin):
             "converged": not verdict.doubts,
             "doubts": doubts,
             "attempts": len(state.failures) + 1,
+            "recovered_modes": state.recovered_modes,
             "effective_samples": verdict.effective_samples,
             "divergence_of_halves": verdict.divergence,
             "path_log_evidence": state.path_log_evidence + self._offset(),

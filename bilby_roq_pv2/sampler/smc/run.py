@@ -13,24 +13,11 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from bilby_roq_pv2.priors.transform import Floats, rescale_rows
-from bilby_roq_pv2.sampler.smc import diagnostics, path
-from bilby_roq_pv2.sampler.smc.coordinates import choose_coordinates
-from bilby_roq_pv2.sampler.smc.fitting import fit_proposal, from_cube
-from bilby_roq_pv2.sampler.smc.moves import (
-    ACCEPTED,
-    CALLS,
-    CYCLE,
-    JUMP,
-    NEAR,
-    WALK,
-    Chains,
-    Evaluated,
-    Level,
-    Points,
-    Trails,
-    locate_rows,
-)
+from bilby_roq_pv2.priors.transform import Floats
+from bilby_roq_pv2.sampler.smc import diagnostics, path, scouts
+from bilby_roq_pv2.sampler.smc.fitting import fit_proposal
+from bilby_roq_pv2.sampler.smc.mover import CYCLE, Mover, Plan, rows_of, tuned
+from bilby_roq_pv2.sampler.smc.moves import ACCEPTED, JUMP, NEAR, WALK, Level, Trails
 from bilby_roq_pv2.sampler.smc.path import POSTERIOR
 from bilby_roq_pv2.sampler.smc.proposal import Proposal
 from bilby_roq_pv2.sampler.smc.state import State
@@ -46,9 +33,11 @@ _MOST_KEPT = 24  # states of a chain, on the path
 _JUMPS = 3.0  # accepted by the mean chain before a level is left
 _DRIFT = 0.4  # in the tempered ln L along the chains, above which a level is repeated
 _MOST_STEPS, _MOST_REPEATS, _MOST_ROUNDS = 120, 3, 400
+#: In a round of the first attempt. The posterior does not need the path to have mixed, only to have
+#: kept the modes, and the checks and the scouts see to that.
+_FIRST_STEPS = 60
 _MOST_DEALS = 2
 _PARTED = 0.04  # a rate of jumps below which the halves may have lost sight of each other
-_ACCEPTANCE = 0.3  # of the two kinds of step
 _SHORTEST_STEP = 0.05  # no step is short enough if interleaved periods are unlike
 _SHARES = np.bincount(CYCLE) / len(CYCLE)
 
@@ -70,73 +59,58 @@ class Run:
         self, workers: Workers, allowed_share: float, wanted: int, rng: np.random.Generator
     ) -> None:
         self.workers, self.wanted, self.rng = workers, wanted, rng
-        self.prior, self.allowed_share = workers.problem.prior, allowed_share
-        self.coordinates = choose_coordinates(workers.problem)
-        self.calls_a_point = 1 + int(self.coordinates.chart["phase"]["trials"][0])
-
-    def locate(self, cubes: Floats) -> tuple[Floats, Floats]:
-        """The quantiles of the priors at rows of the chart's cube, and the prior's density."""
-        units, densities = np.array(cubes, order="C"), np.empty(len(cubes))
-        locate_rows(*self.coordinates[:2], self.prior, units, densities)
-        return units, densities
-
-    def values(self, cubes: Floats) -> Floats:
-        """The parameters at rows of the chart's cube."""
-        if self.calls_a_point > 1:
-            return self._evaluate(cubes).values
-        return rescale_rows(self.prior, self.locate(cubes)[0].clip(0, 1))[0]
-
-    def _evaluate(self, cubes: Floats) -> Evaluated:
-        values = rescale_rows(self.prior, self.locate(cubes)[0].clip(0, 1))[0]
-        points = Points(self.coordinates.chart, values, np.zeros(len(values), dtype=np.uint64))
-        return self.workers.finish(self.workers.start(points))
+        self.mover, self.allowed_share = Mover(workers, rng), allowed_share
 
     def resume(self, state: State) -> None:
         """Take up the random numbers and the tallies where a state left them."""
         self.rng.bit_generator.state = state.random_state
-        self.workers.tallies = dict(state.tallies)
+        self.workers.tallies, self.mover.calls = dict(state.tallies), state.calls
+
+    def _stamped(self, state: State) -> State:
+        """With all that `resume` takes up."""
+        return dataclasses.replace(
+            state,
+            random_state=self.rng.bit_generator.state,
+            tallies=dict(self.workers.tallies),
+            calls=self.mover.calls,
+        )
 
     def start(self) -> State:
         """Draws from the prior."""
-        return self._start(max(_CHAINS, self.wanted // 20), 0, [])
+        return self._start(max(_CHAINS, self.wanted // 20), [])
 
     def start_again(self, failed: State, verdict: Verdict) -> State:
         """Another attempt, with twice the chains. They make twice the jumps at each level."""
         failures = [*failed.failures, verdict.log_evidence]
-        return self._start(2 * failed.population.shape[1], failed.calls, failures)
+        return self._start(2 * failed.population.shape[1], failures)
 
-    def _start(self, chains: int, calls: int, failures: list[float]) -> State:
+    def _start(self, chains: int, failures: list[float]) -> State:
         found: list[Floats] = []
         count, tried = 2 * chains * _FIRST_DRAWS, 0
         while sum(map(len, found)) < count / 4:
             cubes = self._draw_from_prior(count)
-            log_likelihoods = self._evaluate(cubes).log_likelihoods
+            log_likelihoods = self.mover.evaluate(cubes).log_likelihoods
             found.append(np.column_stack([cubes, log_likelihoods])[log_likelihoods > -np.inf])
             tried += count
         rows = np.concatenate(found)
         population = np.resize(rows, (2, chains, len(rows) // (2 * chains), rows.shape[1]))
-        now = (
-            self.rng.bit_generator.state,
-            dict(self.workers.tallies),
-            calls + tried * self.calls_a_point,
-        )
-        return State(
-            population, math.log(self.allowed_share), math.log(len(rows) / tried), *now, failures
-        )
+        shares = math.log(self.allowed_share), math.log(len(rows) / tried)
+        first = scouts.first(self.mover, population)
+        return self._stamped(State(population, *shares, {}, {}, 0, failures, scouts=first))
 
     def _draw_from_prior(self, count: int) -> Floats:
         """By rejection from the chart's cube.
 
         Where the prior is densest it is drawn a little too seldom, which the first chains mend.
         """
-        size = len(self.prior.dimensions)
+        size = len(self.mover.prior.dimensions)
 
         def draw(_: int, rng: np.random.Generator) -> Floats:
             found: list[Floats] = []
             top = 0.0
             while sum(map(len, found)) < count // 2:
                 cubes = rng.random((count, size))
-                densities = self.locate(cubes)[1]
+                densities = self.mover.locate(cubes)[1]
                 if densities.any():
                     top = top or float(np.quantile(densities[densities > 0], 0.99))
                 found.append(cubes[rng.random(count) * top < densities])
@@ -153,13 +127,19 @@ class Run:
 
     def advance(self, state: State, verdict: Verdict | None) -> State:
         """One round of chains."""
+        return self._stamped(self._next(state, verdict))
+
+    def _next(self, state: State, verdict: Verdict | None) -> State:
         if verdict is not None and verdict.has_clones and state.deals < _MOST_DEALS:
             return self._free_clones(state)
         if verdict is not None:
             return self._sample(state, verdict)
-        is_mixed = state.jumps >= _JUMPS * 2 / 3 or state.repeats >= _MOST_REPEATS
+        most_repeats = _MOST_REPEATS if state.failures else 0
+        is_mixed = state.jumps >= _JUMPS * 2 / 3 or state.repeats >= most_repeats
         has_settled = is_mixed and state.drift <= _DRIFT
         if state.level == POSTERIOR and (has_settled or state.is_cut_short):
+            if len(state.scouts):
+                return self._recall_scouts(state)
             return self._sample(state, None) if state.spacing else self._warm_up(state)
         if state.rounds >= _MOST_ROUNDS:
             return dataclasses.replace(self._climb(state, POSTERIOR), is_cut_short=True)
@@ -177,7 +157,8 @@ class Run:
             state = dataclasses.replace(state, population=self._dealt(state.population))
         is_repeat = level == state.level
         gain = path.reweight(state.population[..., -1].ravel(), state.level, level)[1]
-        steps = self._steps_for(state, _JUMPS * (1 + len(state.failures)), _MOST_STEPS)
+        most = _MOST_STEPS if state.failures else _FIRST_STEPS
+        steps = self._steps_for(state, _JUMPS * (1 + len(state.failures)), most)
         spacing = math.ceil(0.75 * steps / _MOST_KEPT)
         new, trails = self._move(
             state, level, _ON_THE_PATH, steps, 3 * steps // 4 // spacing, spacing
@@ -186,11 +167,21 @@ class Run:
         jumps = min(half.tallies[:, ACCEPTED + JUMP].mean() for half in trails)
         return dataclasses.replace(
             new,
+            scouts=scouts.follow(self.mover, new, trails),
             repeats=(state.repeats + 1) * is_repeat,
             jumps=float(jumps + (state.jumps if is_repeat else 0)),
             drift=float(np.diff(heights).mean()),
             path_log_evidence=state.path_log_evidence + gain,
         )
+
+    def _recall_scouts(self, state: State) -> State:
+        """Move chains into any mode that only the scouts know, and let the shares settle."""
+        modes = scouts.lost_modes(self.mover, state)
+        state = dataclasses.replace(state, scouts=np.empty(0), recovered_modes=len(modes))
+        if modes:
+            population = scouts.with_modes(state, modes, self.rng)
+            state = self._warm_up(dataclasses.replace(state, population=population))
+        return self._warm_up(state)
 
     def _dealt(self, population: Floats) -> Floats:
         chains = population.reshape(-1, *population.shape[2:])
@@ -236,7 +227,6 @@ class Run:
             new,
             population=np.concatenate([*earlier, new.population], axis=2),
             turns=[*state.turns, [kept, *halves[0], *halves[1]]],
-            random_state=self.rng.bit_generator.state,
         )
 
     def goal(self, state: State) -> int:
@@ -249,33 +239,23 @@ class Run:
         """Fit the proposals, and run each half's chains with the other's."""
         fitted = self._for_halves(lambda half, rng: self._prepare(state, half, level, effort, rng))
         draws = int(np.sum(np.resize(CYCLE, steps) == JUMP)) if state.spacing else 0
-        shared = level, state.near_step, state.walk_step, steps, kept, spacing, draws
-        pending, (chart, is_plain) = [], self.coordinates[:2]
-        for (_, starts), (proposal, _) in zip(fitted, fitted[::-1], strict=True):
-            cubes, log_likelihoods = starts[:, :-1].copy(), starts[:, -1].copy()
-            own = (
-                cubes,
-                from_cube(proposal, cubes),
-                log_likelihoods,
-                new_seeds(self.rng, len(cubes)),
-            )
-            pending.append(self.workers.start(Chains(chart, is_plain, proposal, *shared, *own)))
-        trails = [self.workers.finish(*pending), self.workers.finish(pending[1])]
+        plan = Plan(level, steps, kept, spacing, draws, state.near_step)
+        pending = [
+            self.mover.start(proposal, plan, starts, state.walk_step)
+            for (_, starts), (proposal, _) in zip(fitted, fitted[::-1], strict=True)
+        ]
+        trails = [self.mover.finish(*pending), self.mover.finish(pending[1])]
         tried = np.bincount(np.resize(CYCLE, steps), minlength=3).clip(1)
         rates = np.array([half.tallies[:, ACCEPTED:].mean(axis=0) / tried for half in trails])
-        changes = np.exp(3 * (rates.mean(axis=0) - _ACCEPTANCE))
         new = dataclasses.replace(
             state,
-            population=np.array([np.dstack([one.cubes, one.log_likelihoods]) for one in trails]),
-            random_state=self.rng.bit_generator.state,
-            tallies=dict(self.workers.tallies),
-            calls=state.calls + sum(int(half.tallies[:, CALLS].sum()) for half in trails),
+            population=np.array([rows_of(half) for half in trails]),
             level=level,
             proposals=(fitted[0][0], fitted[1][0]),
             rounds=state.rounds + 1,
             jump_rate=float(rates[:, JUMP].min()),
-            near_step=float(np.clip(state.near_step * changes[NEAR], _SHORTEST_STEP, 1)),
-            walk_step=float(np.clip(state.walk_step * changes[WALK], _SHORTEST_STEP, 2)),
+            near_step=float(tuned(state.near_step, rates[:, NEAR].mean(), _SHORTEST_STEP, 1)),
+            walk_step=float(tuned(state.walk_step, rates[:, WALK].mean(), _SHORTEST_STEP)),
         )
         return new, trails
 
@@ -291,7 +271,7 @@ class Run:
         chosen, repeats = np.unique(drawn, return_counts=True)
         previous = state.proposals[half] if state.proposals else None
         points = rows[chosen, :-1], repeats / len(drawn)
-        proposal = fit_proposal(self.coordinates, *points, effort.components, previous, rng)
+        proposal = fit_proposal(self.mover.coordinates, *points, effort.components, previous, rng)
         if level == state.level:
             return proposal, chains[:, -1]
         return proposal, rows[path.resample(weights, len(chains), rng)]

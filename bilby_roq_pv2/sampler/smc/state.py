@@ -11,7 +11,7 @@ from bilby_roq_pv2.sampler.smc.path import PRIOR
 from bilby_roq_pv2.sampler.smc.proposal import Proposal
 from bilby_roq_pv2.sampler.state_file import Arrays, Facts, Format
 
-FORMAT = Format("bilby_roq_pv2 smc checkpoint", version=1, checksum_since=1)
+FORMAT = Format("bilby_roq_pv2 smc checkpoint", version=2, checksum_since=1)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,10 +45,14 @@ class State:
     deals: int = 0  # how often the sampling of the posterior began again
     spacing: int = 0  # steps between kept states, once the chains have settled at the posterior
 
+    #: Rows of a step size, the chart's cube and ln L. See `scouts`.
+    scouts: Floats = dataclasses.field(default_factory=lambda: np.empty(0))
+    recovered_modes: int = 0  # that the chains had lost and the scouts had not
+
     def pack(self) -> tuple[Facts, Arrays]:
         """As plain data."""
         facts = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-        arrays = {"population": facts.pop("population")}
+        arrays = {name: facts.pop(name) for name in ("population", "scouts")}
         for half, proposal in enumerate(facts.pop("proposals")):
             arrays |= {f"{name}_{half}": np.asarray(x) for name, x in proposal._asdict().items()}
         return {"state": facts}, arrays
@@ -62,4 +66,5 @@ class State:
             if f"order_{half}" in arrays
         )
         fields = facts["state"] | {"level": Level(*facts["state"]["level"])}
+        fields["scouts"] = arrays.get("scouts", np.empty(0))  # version 1 has none
         return cls(arrays["population"], proposals=proposals, **fields)

@@ -73,7 +73,7 @@ def coordinates_for(priors, detectors=("H1", "L1", "V1"), phase_marginalization=
     likelihood.phase_marginalization = phase_marginalization
     names, fixed = priors.non_fixed_keys, {k: priors[k].peak for k in priors.fixed_keys}
     prior = compile_priors(priors, names, fixed)
-    return choose_coordinates(Problem(likelihood, prior, (*names, *fixed), 0.0)), prior
+    return choose_coordinates(Problem(likelihood, prior, (*names, *fixed), 0.0), 1), prior
 
 
 def locate(coordinates, prior, cubes):
@@ -105,6 +105,30 @@ def test_the_density_in_the_cube_is_the_prior(case):
         shares = np.histogram(found[:, i] + found[:, j], 10, (0, 2), weights=weights)[0]
         wanted = np.histogram(expected[:, i] + expected[:, j], 10, (0, 2))[0] / len(expected)
         assert np.abs(np.cumsum(shares - wanted)).max() < 2.5 * noise, (names[i], names[j])
+
+
+def test_phi_jl_is_counted_in_the_middle_of_the_band():
+    priors = support.make_priors(a_2=0.0, mass_ratio=core.Uniform(0.2, 1))
+    coordinates, prior = coordinates_for(priors)
+    names, turn = priors.non_fixed_keys, 2 * np.pi
+    cubes = np.random.default_rng(3).random((60, len(names)))
+    units, densities = locate(coordinates, prior, cubes)
+    found = dict(zip(names, rescale_rows(prior, units[densities > 0])[0].T, strict=True))
+    shifts = cubes[densities > 0, names.index("phi_jl")] * turn - found["phi_jl"]
+
+    # dα/df is the rate of precession, (2 + 3q/2) J / r³, over Newton's df/dt.
+    q, size, tilt = (
+        found["mass_ratio"],
+        found["a_1"] / (1 + found["mass_ratio"]) ** 2,
+        found["tilt_1"],
+    )
+    eta, middle = q / (1 + q) ** 2, 20 / coordinates.chart["precession"]["slowness"][0] ** 3
+    frequencies = np.linspace(20, middle, 2000)[:, None]
+    v = np.cbrt(np.pi * found["chirp_mass"] / eta**0.6 * 4.925e-6 * frequencies)
+    momentum = np.hypot(eta / v + size * np.cos(tilt), size * np.sin(tilt))
+    expected = np.trapezoid((2 + 1.5 * q) * momentum * v**6 / (32 / 5 * eta * v**9), v, axis=0)
+    assert 30 < middle < 100 and np.ptp(expected) > 3
+    assert np.abs(np.angle(np.exp(1j * (shifts - expected)))).max() < 0.02
 
 
 @pytest.mark.parametrize("detectors", [("L1",), ("V1", "H1", "L1"), ("ET",)], ids=str)

@@ -46,6 +46,34 @@ def test_three_modes_of_different_widths_and_weights(tmp_path):
     np.testing.assert_allclose(np.bincount(nearest) / len(nearest), shares, atol=0.025)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_narrow_mode_that_resampling_loses(tmp_path, seed):
+    # Until the last levels it fills 0.4⁸ of the volume that the other does.
+    centres = np.random.default_rng(5 + seed).uniform(0.2, 0.8, (2, 8))
+    likelihood = toys.Modes(*zip(np.log([0.7, 0.3]) + 100, [0.02, 0.008], centres, strict=True))
+    result = toys.run_smc(
+        tmp_path, likelihood, likelihood.priors(), seed=seed, effective_samples=4000
+    )
+    assert_right(result, 100)
+    nearest = np.linalg.norm(result.samples[:, None] - centres, axis=2).argmin(axis=1)
+    assert nearest.mean() == pytest.approx(0.3, abs=0.025)
+
+
+def test_a_narrow_mode_is_given_its_weight_however_small_or_large(tmp_path):
+    centres, reports = np.random.default_rng(5).uniform(0.2, 0.8, (2, 8)), {}
+    for share in (1e-3, 0.04, 0.99):
+        masses = np.log([1 - share, share]) + 100
+        likelihood = toys.Modes(*zip(masses, [0.02, 0.008], centres, strict=True))
+        result = toys.run_smc(tmp_path, likelihood, likelihood.priors(), resume=False)
+        assert result.log_evidence == pytest.approx(100, abs=0.05)
+        nearest = np.linalg.norm(result.samples[:, None] - centres, axis=2).argmin(axis=1)
+        assert nearest.mean() == pytest.approx(share, abs=0.012)
+        reports[share] = result.meta_data["smc_roq"]
+    assert (reports[1e-3]["recovered_modes"], reports[0.04]["recovered_modes"]) == (0, 1)
+    # A path that missed nearly all of the posterior may have missed more.
+    assert reports[0.99]["attempts"] == 2
+
+
 def test_a_narrow_peak_on_a_broad_one(tmp_path):
     # Under a plain power of the likelihood, the narrow peak takes over abruptly and is missed.
     likelihood = toys.Modes((20, 0.08, [0.5] * 6), (20 + np.log(3), 0.02, [0.45] * 6))

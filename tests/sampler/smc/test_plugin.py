@@ -255,8 +255,18 @@ def test_the_checkpoint_of_another_analysis_is_refused(tmp_path, change, message
         toys.run(tmp_path)
 
 
-def test_a_version_1_checkpoint_resumes(tmp_path):
-    shutil.copy(HERE / "checkpoint_v1.pickle", tmp_path / RESUME)
+def test_chains_in_other_coordinates_are_not_resumed(tmp_path, unbroken, messages):
+    toys.run_smc(tmp_path, seed=2)
+    facts, arrays = FORMAT.read(tmp_path / RESUME)
+    arrays["population"][..., 0] = 1 - arrays["population"][..., 0]
+    FORMAT.write(tmp_path / RESUME, facts, arrays)
+    assert toys.run_smc(tmp_path).log_evidence == unbroken.log_evidence
+    assert any(line.startswith("WARNING The chains in") for line in messages)
+
+
+@pytest.mark.parametrize("version", range(1, FORMAT.version + 1))
+def test_a_checkpoint_of_each_version_resumes(tmp_path, version):
+    shutil.copy(HERE / f"checkpoint_v{version}.pickle", tmp_path / RESUME)
     stored = FORMAT.read(tmp_path / RESUME)[0]["state"]
     result = toys.run_smc(tmp_path)
     assert report(result)["path_log_evidence"] == stored["path_log_evidence"]

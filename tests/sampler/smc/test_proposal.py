@@ -10,10 +10,10 @@ from scipy.special import ndtr
 from bilby_roq_pv2.priors.compiled import compile_priors
 from bilby_roq_pv2.sampler.problem import Problem
 from bilby_roq_pv2.sampler.smc.coordinates import choose_coordinates
-from bilby_roq_pv2.sampler.smc.fitting import fit_proposal, from_cube
-from bilby_roq_pv2.sampler.smc.moves import ACCEPTED, Chains
+from bilby_roq_pv2.sampler.smc.fitting import fit_proposal
+from bilby_roq_pv2.sampler.smc.mover import Mover, Plan
+from bilby_roq_pv2.sampler.smc.moves import ACCEPTED
 from bilby_roq_pv2.sampler.smc.path import POSTERIOR
-from bilby_roq_pv2.sampler.streams import new_seeds
 from bilby_roq_pv2.sampler.workers import Workers
 
 NAMES = ["chirp_mass", "mass_ratio", "phi_12", *(f"recalib_{index}" for index in range(12))]
@@ -32,16 +32,15 @@ def fitted():
     cubes[:, 2] = (0.13 * z[2] + 0.05 * z[1] + rng.integers(2, size=len(cubes)) / 2) % 1
     proposal = fit_proposal(coordinates, cubes, np.full(len(cubes), 1 / len(cubes)), 4, None, rng)
     assert len(proposal.shears) == 1 and len(proposal.readings) >= 2
-    return Workers(problem), coordinates, proposal
+    return Workers(problem), proposal
 
 
 def run_chains(fitted, steps):
-    workers, coordinates, proposal = fitted
+    workers, proposal = fitted
     rng = np.random.default_rng(2)
     cubes = rng.random((20_000, len(NAMES)))
-    own = cubes, from_cube(proposal, cubes), np.zeros(len(cubes)), new_seeds(rng, len(cubes))
-    chains = Chains(*coordinates[:2], proposal, POSTERIOR, 0.5, 0.5, steps, 1, 1, 1, *own)
-    return cubes, workers.finish(workers.start(chains))
+    mover, rows = Mover(workers, rng), np.column_stack([cubes, np.zeros(len(cubes))])
+    return cubes, mover.run(proposal, Plan(POSTERIOR, steps, draws=1, near_step=0.5), rows, 0.5)
 
 
 def test_the_density_is_normalised_and_is_that_of_the_draws(fitted):
