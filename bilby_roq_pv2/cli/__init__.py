@@ -20,6 +20,7 @@ __all__ = ["main"]
 
 _PROGRAM = "bilby-roq-pv2"
 _COMMANDS = {
+    "analyse": "go from the strain at a trigger to a posterior, a sky map and a page",
     "check": "say whether and how a bilby_pipe ini file is served, and change its lines",
     "list": "list the shipped bases",
     "info": "show a basis's patches and certificate",
@@ -30,6 +31,7 @@ _COMMANDS = {
     "compare": "compare our posterior with the full likelihood's, or two result files",
     "campaign": "inject and recover many signals, and make a P-P test",
 }
+_ALIASES = {"analyse": ["analyze"]}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -67,8 +69,9 @@ def _parser(words: Sequence[str]) -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"{_PROGRAM} {__version__}")
     commands = parser.add_subparsers(metavar="COMMAND", required=True)
     for name, summary in _COMMANDS.items():
-        command = commands.add_parser(name, help=summary, allow_abbrev=False)
-        if name in words[:1]:
+        aliases = _ALIASES.get(name, [])
+        command = commands.add_parser(name, aliases=aliases, help=summary, allow_abbrev=False)
+        if {name, *aliases} & {*words[:1]}:
             module = importlib.import_module(f"{__name__}.{name}")
             command.description = module.__doc__
             module.add_arguments(command)

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from bilby_roq_pv2.likelihood import PrecessingROQLikelihood
 
 _FOR_RESULTS = {"results", "outdir", "label", "force", "quiet", "traceback", "run"}
-_FOR_INJECTIONS = ("injection", "injection_file", "zero_noise", "detectors")
+_FOR_INJECTIONS = ("injection", "injection_file", "zero_noise")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -22,11 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("results", nargs="*", type=Path, metavar="RESULT", help="two files to compare, if any")
     study_options.add_arguments(parser, "--sampled-waveform")
     add("--injection", type=int, metavar="N", help="its number, in the file or drawn; default: 0")
-    study_options.add_per_detector(
-        parser, "--strain", "FILE", "real data, in place of an injection"
-    )
-    study_options.add_per_detector(parser, "--channel", "CHANNEL", "for files that are not GWOSC's")
-    add("--trigger-time", type=float, metavar="GPS", help="of the event")
+    study_options.add_recorded_data(parser)
     add("--reference", choices=["reweight", "run"], help="default: reweight; a run takes hours")
     add("--waveform", metavar="NAME", help="reweight to this other one, such as IMRPhenomXPHM")
     add("--runs", type=common.count, metavar="N", help="ours, with different seeds; default: 3")
@@ -45,7 +41,7 @@ def run(arguments: argparse.Namespace) -> int:
         first, second = arguments.results
         found = comparison.compare_results(first, second, folder, **shared)
     else:
-        settings = study_options.settings(arguments)
+        settings = study_options.settings(arguments, is_real=_is_real(arguments))
         comparison.check_outdir(folder, arguments.force)
         likelihood, truths = _likelihood(arguments, settings)
         options: dict[str, object] = {"nlive": settings.nlive, "naccept": settings.naccept}
@@ -69,6 +65,10 @@ def run(arguments: argparse.Namespace) -> int:
     return 0 if len(found.table) else 1
 
 
+def _is_real(arguments: argparse.Namespace) -> bool:
+    return bool(arguments.strain or arguments.event)
+
+
 def _check(arguments: argparse.Namespace) -> None:
     """An option that would have no effect is refused."""
     given = [k for k, value in vars(arguments).items() if value is not None and value is not False]
@@ -76,13 +76,14 @@ def _check(arguments: argparse.Namespace) -> None:
         if len(arguments.results) != 2:
             raise ValueError("Give two result files, or none.")
         idle, why = [name for name in given if name not in _FOR_RESULTS], "with result files"
-    elif arguments.strain:
-        if arguments.trigger_time is None or arguments.prior_file is None:
+    elif _is_real(arguments):
+        if arguments.strain and (arguments.trigger_time is None or arguments.prior_file is None):
             raise ValueError("--strain needs --trigger-time and --prior-file.")
-        idle, why = [name for name in given if name in _FOR_INJECTIONS], "with --strain"
-        arguments.detectors = list(study_options.per_detector(arguments, "strain"))
+        if arguments.prior_file is None:
+            raise ValueError("--event needs --prior-file. The command analyse writes one.")
+        idle, why = [name for name in given if name in _FOR_INJECTIONS], "with --strain or --event"
     else:
-        idle, why = [k for k in given if k in ("channel", "trigger_time")], "without --strain"
+        idle, why = [k for k in given if k in study_options.RECORDED_DATA], "without --strain"
     if idle:
         raise ValueError(f"--{idle[0].replace('_', '-')} means nothing {why}. Leave it out.")
     if (arguments.injection or 0) < 0:
@@ -95,15 +96,16 @@ def _likelihood(
     """And the injection's parameters. Injection N has the data that it has in a campaign."""
     from bilby_roq_pv2.study import injections
     from bilby_roq_pv2.study.analysis import Analysis, in_sampled_frame
-    from bilby_roq_pv2.study.event import read_event
+    from bilby_roq_pv2.study.event import Event
 
-    analysis = Analysis.prepare(arguments.prior_file, settings, is_real=bool(arguments.strain))
+    if _is_real(arguments):
+        band = {k: getattr(settings, k) for k in ("minimum_frequency", "maximum_frequency")}
+        # `settings` has what is sampled, and allows shorter segments than analyse does.
+        others = dict.fromkeys(("waveform", "duration"))
+        event = Event(study_options.event_settings(vars(arguments) | band | others))
+        return event.likelihood(event.analysis(arguments.prior_file, settings)), None
+    analysis = Analysis.prepare(arguments.prior_file, settings)
     number = arguments.injection or 0
-    if arguments.strain:
-        injections.check_prior(analysis)
-        files, channels = (study_options.per_detector(arguments, k) for k in ("strain", "channel"))
-        detectors = read_event(analysis, files, channels, arguments.trigger_time)
-        return analysis.likelihood(detectors, arguments.trigger_time), None
     if arguments.injection_file:
         rows = slice(number, number + 1)
         (injection,) = injections.read_injections(analysis, arguments.injection_file, rows)

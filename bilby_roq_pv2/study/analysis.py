@@ -14,7 +14,7 @@ import numpy as np
 from bilby.core.prior import Constraint, Cosine, Prior, PriorDict, Sine, Uniform
 from bilby.core.result import Result
 from bilby.gw import conversion
-from bilby.gw.detector import InterferometerList, PowerSpectralDensity
+from bilby.gw.detector import Interferometer, InterferometerList, PowerSpectralDensity
 from bilby.gw.likelihood import GravitationalWaveTransient
 from bilby.gw.prior import AlignedSpin, BBHPriorDict, BNSPriorDict
 
@@ -42,8 +42,8 @@ DEFAULT_PRIOR = Path(__file__).with_name("default.prior")
 TURN = 2 * math.pi
 HALF_WINDOW = 0.1  # s, of the time prior when the file has none
 ROLL_OFF = 1.0  # s; with bilby's 0.2 s, strong low-frequency noise leaks into the band
-_POST_MERGER = 2.0  # s
-_SHORTEST = 4.0  # s
+POST_MERGER = 2.0  # s
+SHORTEST = 4.0  # s
 _CHI_P = 4  # a column of a binary
 _STREAMS = ("injection", "noise", "sampler", "trigger")
 
@@ -73,9 +73,13 @@ class Analysis:
 
     @classmethod
     def prepare(
-        cls, prior_file: PathLike | None, settings: Settings, is_real: bool = False
+        cls,
+        prior_file: PathLike | None,
+        settings: Settings,
+        is_real: bool = False,
+        curves: Mapping[str, Curve] | None = None,
     ) -> "Analysis":
-        """Read the prior and the noise curves. ``is_real`` is for recorded strain."""
+        """Read the prior, and the noise curves unless given. ``is_real`` is for recorded strain."""
         name = "the default prior" if prior_file is None else str(prior_file)
         model = get_model(settings.waveform)
         given = _default_priors(model) if prior_file is None else dict(read_prior_file(prior_file))
@@ -93,7 +97,7 @@ class Analysis:
             )
         time_name = _time_name(priors, settings.detectors)
         duration = _duration(binaries, settings, model, is_real)
-        curves = {one: curve_of(one, settings, duration) for one in settings.detectors}
+        curves = {one: curve_of(one, settings, duration, curves) for one in settings.detectors}
         analysis = cls(settings, name, priors, curves, duration, time_name)
         analysis._check_times()
         analysis._check_constraints()
@@ -133,7 +137,7 @@ class Analysis:
 
     @property
     def _post_merger(self) -> float:
-        return min(_POST_MERGER, self.duration / 2)
+        return min(POST_MERGER, self.duration / 2)
 
     def trigger(self, otherwise: float) -> float:
         """The middle of the time prior (GPS seconds), if the prior file has one."""
@@ -250,30 +254,40 @@ def _default_priors(model: WaveformModel) -> dict[str, Prior]:
     return priors
 
 
+def known_detectors(names: Sequence[str]) -> list[Interferometer]:
+    """bilby's detectors of these names. A triangle gives three."""
+    detectors = []
+    for name in names:
+        try:
+            detectors += InterferometerList([name])
+        except ValueError:
+            raise ValueError(f"bilby knows no detector {name!r}. Try H1, L1 or V1.") from None
+    return detectors
+
+
 def _time_name(priors: PriorDict, detectors: Sequence[str]) -> str:
     """The prior file's time parameter, or else the arrival time in the first detector."""
-    names = []
-    for detector in detectors:
-        try:
-            names += [f"{ifo.name}_time" for ifo in InterferometerList([detector])]
-        except ValueError:
-            raise ValueError(f"bilby knows no detector {detector!r}. Try H1, L1 or V1.") from None
+    names = [f"{ifo.name}_time" for ifo in known_detectors(detectors)]
     stated = [name for name in ("geocent_time", *names) if name in priors]
     # bilby cannot refer times to one arm of a triangle.
     return (stated or [names[0] if len(detectors) == len(names) else "geocent_time"])[0]
 
 
-def _duration(binaries: Doubles, settings: Settings, model: WaveformModel, is_real: bool) -> float:
-    """A simulated signal wraps around its segment, but a real one must start after the taper."""
+def longest_signal(binaries: Doubles, frequency: float, model: WaveformModel) -> float:
+    """Seconds from this frequency (Hz) to the merger, in the waveform's highest mode."""
     lightest = binaries[binaries[:, 0] <= 1.1 * binaries[:, 0].min()]
     masses = zip(*component_masses(lightest), strict=True)
     # Order m enters the band when the quadrupole is at 2/m of the band's lowest frequency.
-    start = settings.minimum_frequency * 2 / model.highest_order
-    longest = max(signal_length(start, *pair) for pair in masses)
+    return max(signal_length(frequency * 2 / model.highest_order, *pair) for pair in masses)
+
+
+def _duration(binaries: Doubles, settings: Settings, model: WaveformModel, is_real: bool) -> float:
+    """A simulated signal wraps around its segment, but a real one must start after the taper."""
+    longest = longest_signal(binaries, settings.minimum_frequency, model)
     mode = f" in its mode with m = {model.highest_order}" * (model.highest_order > 2)
-    needed = longest + is_real * (_POST_MERGER + ROLL_OFF)
+    needed = longest + is_real * (POST_MERGER + ROLL_OFF)
     if settings.duration is None:
-        return 2.0 ** math.ceil(math.log2(max(needed, _SHORTEST)))
+        return 2.0 ** math.ceil(math.log2(max(needed, SHORTEST)))
     if is_real and settings.duration < needed:
         logger.warning(
             f"The prior's longest signal lasts {longest:g} s{mode}, so with the taper and the time "
@@ -342,8 +356,7 @@ def run_sampler(
         else generate_all_bbh_parameters,
         result_class=bilby.gw.result.CBCResult,
         save=False,
-        self_check=0,
-        **options,
+        **{"self_check": 0, **options},
     )
 
 

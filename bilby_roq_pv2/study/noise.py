@@ -1,5 +1,6 @@
 """Noise curves: reading them, and refusing those that would silently give a wrong answer."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple
 
@@ -32,25 +33,34 @@ class Curve(NamedTuple):
     power: NDArray[np.float64]
 
 
-def curve_of(detector: str, settings: Settings, duration: float) -> Curve:
-    """The detector's curve, from its file or from bilby. It covers the band."""
+def curve_of(
+    detector: str, settings: Settings, duration: float, known: Mapping[str, Curve] | None = None
+) -> Curve:
+    """The detector's curve over the band: one that is known, or from its file, or from bilby."""
     source = settings.psd_files.get(detector) or settings.asd_files.get(detector)
-    if source:
+    if known:
+        source, curve = source or f"The noise curve of {detector}", known[detector]
+    elif source:
         curve = read_curve(source, is_amplitude=detector in settings.asd_files)
     else:
         source = f"bilby's noise curve for {detector}"
         density = bilby.gw.detector.InterferometerList([detector])[0].power_spectral_density
         curve = Curve(density.frequency_array, density.psd_array)
+    band = settings.minimum_frequency, settings.maximum_frequency
+    return in_band(curve, str(source), *band, 1 / duration)
+
+
+def in_band(curve: Curve, source: str, lowest: float, highest: float, spacing: float) -> Curve:
+    """The part that covers a band whose bins are ``spacing`` apart (Hz), with finite notches."""
     low, high = curve.frequencies[[0, -1]]
     # bilby would drop the rest of the band without a word. LAL's waveform is zero in the last bin.
-    if low > settings.minimum_frequency or high < settings.maximum_frequency - 1 / duration:
+    if low > lowest or high < highest - spacing:
         raise ValueError(
-            f"{source} covers {low:.10g} to {high:.10g} Hz, but the band is "
-            f"{settings.minimum_frequency:g} to {settings.maximum_frequency:g} Hz. Give a wider "
-            "curve, or change the minimum or maximum frequency."
+            f"{source} covers {low:.10g} to {high:.10g} Hz, but the band is {lowest:g} to "
+            f"{highest:g} Hz. Give a wider curve, or change the minimum or maximum frequency."
         )
-    first = np.searchsorted(curve.frequencies, settings.minimum_frequency, side="right") - 1
-    band = slice(first, np.searchsorted(curve.frequencies, settings.maximum_frequency) + 1)
+    first = np.searchsorted(curve.frequencies, lowest, side="right") - 1
+    band = slice(first, np.searchsorted(curve.frequencies, highest) + 1)
     curve = Curve(curve.frequencies[band], curve.power[band])
     if not np.all(curve.power > 0):
         frequency = curve.frequencies[np.argmin(curve.power > 0)]

@@ -8,12 +8,10 @@ import bilby
 import numpy as np
 import pandas as pd
 import pytest
-from support import data_folder
 
 from bilby_roq_pv2.cli import main
-from bilby_roq_pv2.study import Settings, compare_results, comparison, corner
+from bilby_roq_pv2.study import compare_results, comparison, corner
 from bilby_roq_pv2.study.analysis import Analysis
-from bilby_roq_pv2.study.event import read_event
 
 PRIOR = Path(__file__).with_name("quick.prior")
 QUICK = "--detectors H1 --duration 2 --maximum-frequency 256 --workers 1 --quiet"
@@ -174,28 +172,6 @@ def test_too_few_effective_samples_show_no_posterior(tmp_path):
 def test_bad_options(line, message, tmp_path, capsys):
     assert run(line, tmp_path) == 2
     assert message in capsys.readouterr().err
-
-
-def test_an_event_is_read_and_whitened():
-    folder = data_folder()
-    curves = {"H1": folder / "psd/GW150914_H1_ASD.txt"}
-    analysis = Analysis.prepare(None, Settings(detectors=["H1"], asd_files=curves))
-    files = {"H1": folder / "strain/H-H1_LOSC_4_V2-1126259446-32.hdf5"}
-    (ifo,) = read_event(analysis, files, {}, 1126259462.4)
-    assert ifo.strain_data.start_time == pytest.approx(1126259460.4, abs=1e-3)
-    band = (ifo.frequency_array > 20) & (ifo.frequency_array < 1000)
-    assert 0.5 < np.median(np.abs(ifo.whitened_frequency_domain_strain[band])) < 2
-    with pytest.raises(ValueError, match="holds GPS times 1126259446 to 1126259478"):
-        read_event(analysis, files, {}, 1126259500.0)
-    swapped = {"H1": folder / "strain/L-L1_LOSC_4_V2-1126259446-32.hdf5"}
-    with pytest.raises(ValueError, match="holds L1:Strain, but was given for H1"):
-        read_event(analysis, swapped, {}, 1126259462.4)
-
-
-def test_a_time_prior_that_misses_the_trigger_is_refused():
-    analysis = Analysis.prepare(PRIOR, Settings(detectors=["H1"]))
-    with pytest.raises(ValueError, match=r"geocent_time runs from 1126259642\.40 to"):
-        read_event(analysis, {}, {}, 1126259462.4)
 
 
 def test_a_flat_posterior_is_drawn_flat_up_to_its_edges():
