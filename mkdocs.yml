@@ -36,6 +36,7 @@ nav:
   - index.md
   - tutorial.md
   - Running an analysis:
+      - analyse.md
       - scripts.md
       - bilby-pipe.md
       - sampler.md

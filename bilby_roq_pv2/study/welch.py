@@ -10,7 +10,6 @@ import math
 import numpy as np
 from scipy import fft, ndimage
 
-from bilby_roq_pv2.compiler.memory import Doubles
 from bilby_roq_pv2.study.noise import Curve
 from bilby_roq_pv2.study.strain import Strain, taper
 
@@ -89,6 +88,7 @@ def unfiltered_band(raw: Curve, lowest: float, highest: float) -> tuple[float, f
     return float(ends[0]), float(ends[1])
 
 
-def _level(raw: Curve, low: float, high: float) -> Doubles:
+def _level(raw: Curve, low: float, high: float) -> float:
     """A low quantile, which even a forest of lines leaves alone."""
-    return np.quantile(raw.power[math.floor(low * LENGTH) : math.ceil(high * LENGTH) + 1], 0.25)
+    bins = slice(math.floor(low * LENGTH), math.ceil(high * LENGTH) + 1)
+    return float(np.quantile(raw.power[bins], 0.25))

@@ -15,7 +15,7 @@ from bilby_roq_pv2.study.candidate.plan import Plan
 _LOG_BAYES_FACTOR = 5.0
 _LOUD_GLITCH = 8.0  # SNR; in Gaussian noise the loudest tile has 5 to 6.5
 # The noise's power over its curve's. A curve that is too high, as beside lines, only wastes SNR.
-_QUIETEST, _NOISIEST, _NOISE_ERRORS = 0.5, 1.4, 4.0
+_QUIETEST_OCTAVE, _QUIETEST, _NOISIEST, _NOISE_ERRORS = 1 / 3, 0.7, 1.4, 4.0
 _STRIP = 0.03  # of a prior's range
 
 
@@ -140,11 +140,11 @@ def noise(fits: Mapping[str, Fit]) -> Check:
     for name, fit in fits.items():
         levels = fit.noise_levels()
         all_levels += [level for _, _, level, _ in levels]
-        excesses = [
-            abs(math.log(level or 1e-300))
-            - max(abs(math.log(_NOISIEST if level > 1 else _QUIETEST)), _NOISE_ERRORS * error)
-            for _, _, level, error in levels
-        ]
+        excesses = []
+        for low, high, level, error in levels:
+            quietest = _QUIETEST if (low, high) == fit.band else _QUIETEST_OCTAVE
+            allowed = max(math.log(_NOISIEST if level > 1 else 1 / quietest), _NOISE_ERRORS * error)
+            excesses.append(abs(math.log(level or 1e-300)) - allowed)
         if max(excesses) > 0:
             low, high, level, _ = levels[int(np.argmax(excesses))]
             faults.append(

@@ -69,12 +69,14 @@ class Fit:
         return np.abs(series) / math.sqrt(window @ window)
 
     def noise_levels(self) -> list[tuple[float, float, float, float]]:
-        """For each octave, its ends (Hz), the residual's power over the curve's, and its error."""
+        """For each octave, and last for the whole band: its ends (Hz), the residual's power over
+        the curve's, and the relative error of that.
+        """
         low, high = self.band
         edges = np.geomspace(low, high, max(round(math.log2(high / low)), 1) + 1)
         kept = 1 - 1.25 * ROLL_OFF / self.duration  # of the power, by the taper
         powers, levels = np.abs(self.residual) ** 2 / 2 / kept, []
-        for first, last in itertools.pairwise(edges):
+        for first, last in [*itertools.pairwise(edges), self.band]:
             part = powers[math.ceil(first * self.duration) : math.floor(last * self.duration)]
             level = float(np.median(part)) / math.log(2)
             levels.append((first, last, level, 1 / math.log(2) / math.sqrt(kept * len(part))))

@@ -157,11 +157,11 @@ def _waveform(event: Event, has_tides: bool, reason: str, choices: list[Choice])
 
 def _farthest(event: Event, chirp_mass: float, snr: float) -> float:
     """In Mpc: well beyond where the loudest binary of this chirp mass, overhead, has this SNR."""
-    frequencies = np.arange(event.lowest.frequency, event.highest.frequency, 0.5)
+    frequencies = np.arange(event.lowest.frequency, event.highest.frequency, 0.5, dtype=float)
     mass = chirp_mass * primary_per_chirp_mass(1.0)
     binary = SourceParameters(mass, mass, 1.0, 0.5, 0.0, 0.0, 0.5, 0.0, 0.0, 0.0, 0.0)
     plus = get_model(backend="lal").plus_and_cross(binary, frequencies, frequencies[0])[0]
-    weights = sum(1 / event.noise_at(name, frequencies) for name in event.strains)
+    weights = np.sum([1 / event.noise_at(name, frequencies) for name in event.strains], axis=0)
     horizon = math.sqrt(4 * 0.5 * np.sum(np.abs(plus) ** 2 * weights)) / max(snr - 3, 4)
     step = 10 ** math.floor(math.log10(1.5 * horizon))
     return min(float(math.ceil(1.5 * horizon / step) * step), _FARTHEST)

@@ -26,6 +26,7 @@ from bilby_roq_pv2.study.candidate.sky_map import SkyMap
 from bilby_roq_pv2.study.corner import Side, corner_figure
 from bilby_roq_pv2.study.noise import Curve
 
+DEFAULT_LABEL = "event"
 _MASSES = (
     *HEADLINES[:2],
     Quantity("total_mass_source", "total mass", "M☉"),
@@ -104,9 +105,10 @@ def headlines(found: Findings) -> list[tuple[str, Interval]]:
 @style.context(["default", figures.STYLE])  # importing gwpy changes every font and grid
 def event_page(found: Findings, scene: Scene) -> Page:
     """The verdict and the main figures first, so that one screen is enough to pass on."""
-    page = Page(found.result.label)
+    label = found.result.label
+    page = Page(f"Trigger at GPS {scene.trigger:.1f}" if label == DEFAULT_LABEL else label)
     when = f"{utc(scene.trigger):%Y-%m-%d %H:%M:%S} UTC"
-    page.note(f"{when} · GPS {scene.trigger:.2f} · {', '.join(scene.fits)} · {scene.waveform}")
+    page.note(f"{when} · GPS\xa0{scene.trigger:.2f} · {', '.join(scene.fits)} · {scene.waveform}")
     page.banner(verdict(found), found.warnings)
     if found.has_signal:
         page.cards(headlines(found))
@@ -162,7 +164,7 @@ def _source(page: Page, found: Findings, detectors: Sequence[str]) -> None:
         return [(one.words, interval(posterior[one.column], one.unit)) for one in known]
 
     chances = [
-        (f"{body} body is under {LIGHT:g} M☉", chance_text(chance))
+        (f"chance that the {body} is under {LIGHT:g}\xa0M☉", chance_text(chance))
         for body, chance in zip(("heavier", "lighter"), found.chances_of_light_bodies, strict=True)
     ]
     snrs = [

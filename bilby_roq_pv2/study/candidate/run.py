@@ -59,7 +59,7 @@ def analyse(
     repeat the run. Their names start with ``label``: by default the event's name, or ``event``.
     ``workers`` is the number of threads, by default one a core. An interrupted run resumes.
     """
-    label = label or settings.event or "event"
+    label = label or settings.event or report.DEFAULT_LABEL
     if not re.fullmatch(r"\w[^/\\\0]{0,99}", label):
         raise ValueError(f"The label {label!r} starts the files' names. Give one such as GW150914.")
     require_count("workers", 1 if workers is None else workers, 1)
@@ -178,10 +178,10 @@ def _write_repeat(
         named[option][name] = path
     with atomic_path(files["prior"], overwrite) as temporary:
         temporary.write_bytes(plan.prior)
+    named |= dict.fromkeys(PRIOR_OPTIONS)
     dataclasses.replace(
         given,
         **named,
-        **dict.fromkeys(PRIOR_OPTIONS),
         prior_file=files["prior"],
         trigger_time=event.trigger,
         detectors=list(event.strains),
