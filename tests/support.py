@@ -230,4 +230,5 @@ def write_gw170817(folder):
             with h5py.File(folder / f"{name}_strain.hdf5", "w") as written:
                 series = written.create_dataset("strain/Strain", data=np.pad(strain, int(rate)))
                 series.attrs.update(Xstart=start - 1, Xspacing=1 / rate, Xunits="second", Yunits="")
+                written["meta/Detector"] = name
     return folder
