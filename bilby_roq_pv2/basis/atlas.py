@@ -15,7 +15,7 @@ FAMILIES = {
     "IMRPhenomPv2_NRTidalv2": ("128s_tidal",),
 }
 #: More of IMRPhenomPv2's, for the mass ratios and the light companions that its family lacks.
-UNEQUAL = ("16s_unequal",)
+UNEQUAL = ("16s_unequal", "64s_unequal")
 _NAMES = (*(name for family in FAMILIES.values() for name in family), *UNEQUAL)
 _SCALED_NAME = re.compile(r"(\w+)@(\d+(?:\.\d+)?)Hz")
 
