@@ -25,7 +25,7 @@ _ONLINE = {8: (10.3, 11.3), 16: (6.9, 7.1), 32: (5.9, 6.1), 64: (2.9, 3.1), 128:
 Runner = tuple[peers.OneByOne, bilby.core.prior.PriorDict, int]
 
 
-def _seconds_a_call(runners: dict[str, Runner], injection: Point) -> dict[str, float]:
+def seconds_a_call(runners: dict[str, Runner], injection: Point) -> dict[str, float]:
     spent = dict.fromkeys(runners, 0.0)
     for seed in range(_ROUNDS + 1):
         for name, (runner, priors, count) in runners.items():
@@ -63,7 +63,7 @@ def with_tides(approximant: str, draws: int) -> list[str]:
     full = problem.make(likelihood.GravitationalWaveTransient, whole())
     counts = {"ours": (ours, draws), "roq": (roq, draws // 40), "full": (full, 2)}
     runners = {name: (peers.OneByOne(one), priors, count) for name, (one, count) in counts.items()}
-    found = _seconds_a_call(runners, injection)
+    found = seconds_a_call(runners, injection)
     return [
         approximant,
         "{linear_nodes}/{quadratic_nodes}".format(**nodes),
@@ -86,7 +86,7 @@ def with_unequal_masses(duration: int, draws: int) -> list[str]:
         problem = peers.Problem(case, ifos, injection, priors)
         ours = problem.make(PrecessingROQLikelihood, cases.make_generator(ifos), basis=basis)
         runners[name] = peers.OneByOne(ours), priors, draws
-    found, counts = _seconds_a_call(runners, injection), runners["online"][0].likelihood.counts
+    found, counts = seconds_a_call(runners, injection), runners["online"][0].likelihood.counts
     return [
         f"{duration} s",
         "{} to {}".format(*_ONLINE[duration]),

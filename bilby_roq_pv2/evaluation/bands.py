@@ -120,7 +120,9 @@ def _plan(problem: Problem, points: Doubles) -> Plan:
     data, model, grid = [one.data for one in problem.detectors], problem.model, problem.time_grid
     # LAL's tidal models take their zero of time from their last frequency.
     ceiling = problem.waveform_band[1] if model.has_tides and not model.is_native else math.inf
-    planner = make_plan if model.is_native else make_sparse_plan
+    # With higher modes or two precessing spins, interpolating costs less than evaluating.
+    is_elaborate = model.highest_order > 2 or (model.is_precessing and "phi_12" in model.columns)
+    planner = make_plan if model.is_native and not is_elaborate else make_sparse_plan
     arrival_times = with_margin(model, points, _DURATION_MARGIN)
     window, reach = grid.half_rows / grid.rate, _REACH[problem.precision]
     return planner(data[0].spacing, common_band(data), arrival_times, window, ceiling, reach)

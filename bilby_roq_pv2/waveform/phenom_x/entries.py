@@ -3,18 +3,20 @@
 from bilby_roq_pv2.compiler.calls import call
 from bilby_roq_pv2.compiler.jit import inline
 from bilby_roq_pv2.compiler.lanes import LANES, Real, double, lane, like, single, store_at
-from bilby_roq_pv2.compiler.maths import Pair, fraction, phasor, scaled
+from bilby_roq_pv2.compiler.maths import Pair, cos_sin, fraction, phasor, scaled
 from bilby_roq_pv2.compiler.memory import Address, Record, doubles
 from bilby_roq_pv2.parameters import MEGAPARSEC_METRES, SOLAR_MASS_METRES, SOLAR_MASS_SECONDS
 from bilby_roq_pv2.waveform.frequencies import BLOCK_SIZE
 from bilby_roq_pv2.waveform.lal.duration import emission_span
 from bilby_roq_pv2.waveform.phenom_x.binary import set_binary, total_spin
 from bilby_roq_pv2.waveform.phenom_x.frames import set_aligned_frame, set_precessing_frame
+from bilby_roq_pv2.waveform.phenom_x.memo import is_repeated, load_order, next_slot, store_order
 from bilby_roq_pv2.waveform.phenom_x.state import (
     ALPHA,
     AMPLITUDE,
     COS_HALF,
     MODES,
+    ORDERS,
     PHASE,
     RUN,
     SIN_HALF,
@@ -25,7 +27,7 @@ from bilby_roq_pv2.waveform.phenom_x.state import (
     store_row,
 )
 from bilby_roq_pv2.waveform.phenom_x.twisting import add_product, harmonics, polarisations, spinor
-from bilby_roq_pv2.waveform.signal import by_mass, load_polarisation, signal_at, store_polarisation
+from bilby_roq_pv2.waveform.signal import by_mass, signal_at, store_polarisation
 
 #: LAL refuses more unequal masses than this.
 LARGEST_MASS_RATIO = 1000.0
@@ -55,27 +57,37 @@ def _start_precession(address: Address, signal: Record, state: Record) -> None:
     state.twist_offset = twist - _first_angle(state, TWIST)
 
 
-def prepare(address: Address) -> int:
-    signal, state = signal_at(address), state_of(address)
+@inline
+def _start(address: Address, signal: Record, state: Record) -> bool:
     source, binary, is_precessing = signal.source, state.binary, state.start_angles != 0
     # Of equal masses, LAL's precessing models take the second as the heavier.
     is_tied = is_precessing and source.mass_1 == source.mass_2
     set_binary(binary, signal, source.mass_1 < source.mass_2 or is_tied)
     is_tilted = binary.in_plane_1 != 0 or binary.in_plane_2 != 0
     if source.lambda_1 != 0 or source.lambda_2 != 0 or (is_tilted and not is_precessing):
-        return 0
+        return False
     if binary.m1 > LARGEST_MASS_RATIO * binary.m2:
-        return 0
+        return False
     if is_precessing:
         _start_precession(address, signal, state)
     else:
         state.spin_along, state.spin_across = total_spin(binary)
         set_aligned_frame(signal, state)
-    signal.factor = binary.seconds**2 * _PER_MEGAPARSEC / source.distance
     call(state.start_carrier, address)
     if state.start_modes:
         call(state.start_modes, address)
-    return 1
+    return True
+
+
+def prepare(address: Address) -> int:
+    signal, state = signal_at(address), state_of(address)
+    if not is_repeated(address, state):
+        state.is_ready = _start(address, signal, state)
+    signal.factor = state.binary.seconds**2 * _PER_MEGAPARSEC / signal.source.distance
+    state.turns[0] = complex(*cos_sin(signal.source.phase))
+    for order in range(1, ORDERS):
+        state.turns[order] = state.turns[order - 1] * state.turns[0]
+    return state.is_ready
 
 
 @inline
@@ -90,10 +102,13 @@ def _store_pair(rows: Address, row: int, block: int, value: Pair) -> None:
 
 
 @inline
-def _add(planes: Address, place: int, carrier: Pair, both: tuple[Pair, Pair]) -> None:
+def _add(
+    slot: Address, m: int, block: int, is_first: bool, carrier: Pair, both: tuple[Pair, Pair]
+) -> None:
+    zero = like(0.0, carrier[0])
     for which in range(2):
-        total = load_polarisation(planes, which, place, carrier[0])
-        store_polarisation(planes, which, place, add_product(total, carrier, both[which]))
+        total = (zero, zero) if is_first else load_order(slot, m, block, which, zero)
+        store_order(slot, m, block, which, add_product(total, carrier, both[which]))
 
 
 @inline
@@ -111,9 +126,9 @@ def _fill_spinors(state: Record, blocks: int, precision: Real) -> None:
 
 @inline
 def _add_twisted(
-    state: Record, mode: int, blocks: int, planes: Address, first: int, precision: Real
+    state: Record, mode: int, blocks: int, slot: Address, is_first: bool, precision: Real
 ) -> None:
-    rows, m, weight = state.rows, float(MODES[mode][1]), state.weights[mode, 0]
+    rows, m, weight = state.rows, MODES[mode][1], state.weights[mode, 0]
     for block in range(blocks):
         size, turns = _load_pair(rows, AMPLITUDE, block, precision)
         turns = fraction(turns + m * load_row(rows, TWIST, block, precision))
@@ -122,12 +137,12 @@ def _add_twisted(
         u, w = _load_pair(rows, _U, block, precision), _load_pair(rows, _W, block, precision)
         right, left = harmonics(mode, u, w)
         carrier = _load_pair(rows, _CARRIER, block, precision)
-        _add(planes, (first + block) * LANES, carrier, polarisations(right, left))
+        _add(slot, m, block, is_first, carrier, polarisations(right, left))
 
 
 @inline
 def _add_aligned(
-    state: Record, mode: int, blocks: int, planes: Address, first: int, precision: Real
+    state: Record, mode: int, blocks: int, slot: Address, is_first: bool, precision: Real
 ) -> None:
     rows, plus, cross = state.rows, state.aligned[mode, 0], state.aligned[mode, 1]
     both = (plus.real, plus.imag), (cross.real, cross.imag)
@@ -136,35 +151,56 @@ def _add_aligned(
             load_row(rows, PHASE, block, precision),
             load_row(rows, AMPLITUDE, block, precision),
         )
-        _add(planes, (first + block) * LANES, scaled(phasor(turns), size), both)
+        _add(slot, MODES[mode][1], block, is_first, scaled(phasor(turns), size), both)
+
+
+@inline
+def _fill_orders(
+    address: Address, run: Address, blocks: int, slot: Address, with_phase: int, precision: Real
+) -> None:
+    state, order = state_of(address), 0
+    for mode in _BY_ORDER:
+        if not state.modes >> mode & 1:
+            continue
+        is_first, order = MODES[mode][1] != order, MODES[mode][1]
+        if mode:
+            call(state.fill_mode, address, run, blocks, mode)
+        else:
+            call(state.fill_carrier, address, run, blocks, with_phase)
+        if not state.fill_angles:
+            _add_aligned(state, mode, blocks, slot, is_first, precision)
+            continue
+        if is_first:
+            call(state.fill_angles, address, run, blocks, order)
+            _fill_spinors(state, blocks, precision)
+        _add_twisted(state, mode, blocks, slot, is_first, precision)
+
+
+@inline
+def _sum_orders(state: Record, slot: Address, block: int, which: int, precision: Real) -> Pair:
+    total = like(0.0, precision), like(0.0, precision)
+    for m in range(1, ORDERS + 1):
+        if state.orders >> m & 1:
+            turn, part = state.turns[m - 1], load_order(slot, m, block, which, precision)
+            total = add_product(total, part, (turn.real, turn.imag))
+    return total
 
 
 @inline
 def _fill(
     address: Address, table: Address, blocks: int, planes: Address, with_phase: int, precision: Real
 ) -> None:
-    state, zero = state_of(address), like(0.0, precision)
-    with_phase = with_phase or state.modes != 1
-    for place in range(0, blocks * LANES, LANES):
-        store_polarisation(planes, 0, place, (zero, zero))
-        store_polarisation(planes, 1, place, (zero, zero))
+    state = state_of(address)
+    with_phase = with_phase if state.modes == 1 else 1
     for first in range(0, blocks, RUN):
-        run, count, order = table + 8 * first * BLOCK_SIZE, min(blocks - first, RUN), 0
-        for mode in _BY_ORDER:
-            if not state.modes >> mode & 1:
-                continue
-            if mode:
-                call(state.fill_mode, address, run, count, mode)
-            else:
-                call(state.fill_carrier, address, run, count, with_phase)
-            if not state.fill_angles:
-                _add_aligned(state, mode, count, planes, first, precision)
-                continue
-            if MODES[mode][1] != order:
-                order = MODES[mode][1]
-                call(state.fill_angles, address, run, count, order)
-                _fill_spinors(state, count, precision)
-            _add_twisted(state, mode, count, planes, first, precision)
+        run, count = table + 8 * first * BLOCK_SIZE, min(blocks - first, RUN)
+        slot, is_kept = next_slot(state, run, count, with_phase, precision)
+        if not is_kept:
+            _fill_orders(address, run, count, slot, with_phase, precision)
+        for block in range(count):
+            for which in range(2):
+                total = _sum_orders(state, slot, block, which, precision)
+                store_polarisation(planes, which, (first + block) * LANES, total)
 
 
 def fill_single(signal: Address, table: Address, blocks: int, planes: Address, phase: int) -> int:

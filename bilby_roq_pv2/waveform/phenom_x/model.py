@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from bilby_roq_pv2.compiler.calls import entry_point
 from bilby_roq_pv2.compiler.lanes import LANES
-from bilby_roq_pv2.compiler.memory import Arena, Complexes, Doubles
+from bilby_roq_pv2.compiler.memory import Arena, Complexes, Doubles, aligned_zeros
 from bilby_roq_pv2.parameters import SOLAR_MASS_SECONDS, effective_spin
 from bilby_roq_pv2.waveform import two_spins
 from bilby_roq_pv2.waveform.frequencies import BLOCK_SIZE
@@ -27,6 +27,7 @@ from bilby_roq_pv2.waveform.phenom_x import (
     carrier,
     carrier_entries,
     entries,
+    memo,
     spectrum,
 )
 from bilby_roq_pv2.waveform.phenom_x.state import ANGLES_SIZE, MODES, ROWS, RUN, STATE
@@ -40,6 +41,7 @@ _DEFAULTS = {
     "PhenomXPExpansionOrder": (5,),
     "PhenomXHMReleaseVersion": (122022,),
 }
+_MOST_SLOTS = 256  # runs of frequencies that are kept: more than a lattice has at 128 s
 _ALL_MODES = [[degree, sign * order] for degree, order in MODES for sign in (1, -1)]
 
 
@@ -73,6 +75,7 @@ class _PhenomX(WaveformModel):
                 f"The mode_array {mode_array} leaves {self.approximant} with no modes, since LAL "
                 "reads only those with m > 0. Add them."
             )
+        self._orders = orders
         signs = [(-1) ** degree for degree, _ in MODES]
         self._weights = is_on * np.multiply(NORMS, signs)[:, None]
         self.highest_order, self.is_quadrupolar = max(*orders, 2), orders == {2}
@@ -115,18 +118,23 @@ class _PhenomX(WaveformModel):
             higher = importlib.import_module(f"{__package__}.mode_entries")  # its tables are large
             parts |= {"start_modes": higher.start, "fill_mode": getattr(higher, fill)}
             size = importlib.import_module(f"{__package__}.modes").STATE_SIZE
+        slots = min(most_frequencies // (RUN * LANES) + 1, _MOST_SLOTS)
         memory = {
             "angles": ANGLES_SIZE,
             "carrier": size,
             "reference": BLOCK_SIZE,
             "rows": ROWS * RUN * LANES,
+            "inputs": memo.INPUTS,
+            "keys": slots * memo.KEY.itemsize // 8,
+            "slots": slots * memo.SLOT_SIZE,
         }
         state = np.zeros(1, STATE)
         for name, function in parts.items():
             state[name] = entry_point(function).address
         for name, count in memory.items():
-            state[name] = arena.address(np.zeros(count))
+            state[name] = arena.address(aligned_zeros(count, float))
         state["weights"], state["modes"] = self._weights, modes
+        state["orders"], state["slot_count"] = sum(1 << m for m in self._orders), slots
         state["highest_order"], state["is_single"] = self.highest_order, precision == "single"
         return EntryPoints(
             prepare=entry_point(entries.prepare).address,

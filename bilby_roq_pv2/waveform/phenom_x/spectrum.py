@@ -46,7 +46,7 @@ def strain(
     """
     arena, table, size = Arena(), frequency_table(frequencies), np.size(frequencies)
     planes = aligned_zeros(4 * PLANE, np.zeros(0, dtype).real.dtype)
-    entries = model.entry_points("single" if planes.itemsize == 4 else "double", size, arena)
+    entries = model.entry_points("single" if planes.itemsize == 4 else "double", 0, arena)
     signal = np.zeros(1, SIGNAL)
     for name, address in entries._asdict().items():
         signal[name] = address

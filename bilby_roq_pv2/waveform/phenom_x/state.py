@@ -14,6 +14,7 @@ from bilby_roq_pv2.waveform.signal import signal_at
 
 #: The co-precessing modes (l, m), in the order of the `modes` module.
 MODES = ((2, 2), (2, 1), (3, 3), (3, 2), (4, 4))
+ORDERS = 4
 #: Blocks of frequencies that go through all the stages together, in the first-level cache.
 RUN = 8
 #: Rows of the workspace. Angles are in turns, from −1/2 to 1/2.
@@ -35,9 +36,15 @@ STATE = np.dtype(
         ("twist_offset", "f8"),
         ("half_theta", "f8", 2),  # the cosine and sine of half the line of sight's angle to J
         ("aligned", "c16", (len(MODES), 2)),  # without precession, each mode's h+ and h×
+        ("has_free_phase", "i8"),  # whether the phase enters only as exp(i m phase)
+        ("turns", "c16", ORDERS),  # those factors
+        # What `memo` keeps:
+        *((name, "i8") for name in ("is_ready", "next_run", "kept_runs", "slot_count")),
+        *((name, "i8") for name in ("inputs", "keys", "slots")),  # addresses
         # Set once:
         ("weights", "f8", (len(MODES), 2)),  # of the harmonics +m and −m: 0 leaves one out
         ("modes", "i8"),  # a bit for each mode that is wanted
+        ("orders", "i8"),  # and for each of their m, from 1
         ("highest_order", "i8"),
         ("is_single", "i8"),
         # Addresses of entry points, 0 if there is no such part, and of memory:

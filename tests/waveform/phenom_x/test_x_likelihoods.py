@@ -1,0 +1,176 @@
+"""The native IMRPhenomX models in the likelihood. The slow tests give the manual's figures."""
+
+import json
+import pickle
+import runpy
+import time
+from pathlib import Path
+
+import bilby
+import h5py
+import numpy as np
+import pytest
+from bilby.core.prior import PowerLaw, Uniform
+from bilby.gw.prior import UniformInComponentsChirpMass, UniformInComponentsMassRatio
+from support import (
+    data_folder,
+    full_likelihood,
+    lal_case,
+    make_generator,
+    make_priors,
+    near_peak,
+    prior_draws,
+    share_of_tolerance,
+)
+
+from bilby_roq_pv2 import PrecessingROQLikelihood
+
+SMALL = {"names": ["H1", "L1"], "sampling_frequency": 1024}
+EXACT = {"PhenomXHMThresholdMband": 0, "PhenomXPHMThresholdMband": 0}
+XP, XPHM = "IMRPhenomXP", "IMRPhenomXPHM"
+
+
+@pytest.mark.parametrize("name", ["IMRPhenomXAS", XP, "IMRPhenomXHM", XPHM])
+def test_each_is_native_and_within_the_tolerance(name, messages):
+    ifos, generator, priors, injection = lal_case(name, **SMALL)
+    ours = PrecessingROQLikelihood(ifos, generator, priors=priors)
+    points = [injection, *prior_draws(priors, 25, injection["luminosity_distance"])]
+    assert share_of_tolerance(ours, full_likelihood(ifos, generator), points) <= 1
+    assert ours.counts == {"roq": 0, "multiband": 26, "full_grid": 0}
+    assert any(f"{name}, native, on the lattice" in line for line in messages)
+
+
+@pytest.mark.parametrize("name", [XP, "IMRPhenomXHM", XPHM])
+def test_a_value_does_not_depend_on_the_call_before(name):
+    ifos, generator, priors, injection = lal_case(name, **SMALL)
+    ours = PrecessingROQLikelihood(ifos, generator, priors=priors)
+    starts = [injection, *prior_draws(priors, 3, injection["luminosity_distance"])]
+    if "tilt_1" in injection:
+        starts += [injection | {"tilt_1": 0.0, "tilt_2": np.pi}]
+    points = []
+    for point in starts:  # each differs from the last in one parameter
+        for key in ("phase", *point, "phase"):
+            step = 1.5 if key == "geocent_time" else 0.01 * point[key]
+            points.append(point := point | {key: point[key] - step * (point[key] != np.pi)})
+    in_turn, afresh = [ours.log_likelihood_ratio(point) for point in points], []
+    for point in points:
+        ours.log_likelihood_ratio(injection | {"chirp_mass": 20.0})
+        afresh.append(ours.log_likelihood_ratio(point))
+    assert in_turn == afresh and ours.counts["full_grid"] > 0
+    columns = {key: np.array([point[key] for point in points]) for key in injection}
+    found = pickle.loads(pickle.dumps(ours)).log_likelihood_ratio_batch(columns, 2)
+    assert found.tolist() == afresh
+
+
+def measure(title, ours, generator, points, near):
+    """The tolerance holds for 99% of the points. bilby's default is only reported."""
+    ifos, name = ours.interferometers, generator.waveform_arguments["waveform_approximant"]
+    band = {"minimum_frequency": generator.waveform_arguments["minimum_frequency"]}
+    default = full_likelihood(ifos, make_generator(ifos, waveform_approximant=name, **band))
+    found, wanted = (
+        np.array([one.log_likelihood_ratio(dict(point)) for point in points])
+        for one in (ours, full_likelihood(ifos, generator))
+    )
+    banded = [default.log_likelihood_ratio(dict(point)) for point in points[:near]]
+    errors, apart = np.abs(found - wanted), np.abs(found[:near] - banded)
+    shares = errors / (0.01 + 1e-4 * (wanted.max() - wanted))
+    print(
+        f"RESULT {title}: {near} near the peak, ΔlnL median {np.median(errors[:near]):.1e}, "
+        f"largest share {shares[:near].max():.2f}; {len(points) - near} prior draws, largest share "
+        f"{shares[near:].max():.2f}, {np.mean(shares[near:] <= 1):.1%} within; from bilby's "
+        f"default: median {np.median(apart):.2g}, largest {apart.max():.2g}"
+    )
+    assert np.mean(shares[:near] <= 1) >= 0.99 and np.mean(shares[near:] <= 1) >= 0.99
+
+
+#: For bilby_pipe's priors: the duration, the signal's chirp mass, and the two numbers of points.
+LENGTHS = {
+    "high_mass": (4, 70.0, 100, 400),
+    "4s": (4, 17.0, 100, 400),
+    "8s": (8, 10.8, 100, 200),
+    "16s": (16, 7.0, 100, 200),
+    "64s": (64, 3.0, 20, 100),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("prior", LENGTHS)
+def test_an_injection_at_snr_30(prior):
+    duration, chirp_mass, near, far = LENGTHS[prior]
+    signal = {"chirp_mass": chirp_mass}
+    ifos, generator, priors, injection = lal_case(XPHM, prior, signal=signal, duration=duration)
+    ours = PrecessingROQLikelihood(ifos, generator, priors=priors)
+    points = near_peak(ours, priors, injection, near, steps=10)
+    points += prior_draws(priors, far, injection["luminosity_distance"])
+    measure(prior, ours, generator, points, near)
+
+
+def analyse(ifos, priors, name, folder, **options):
+    """A run of smc_roq, which is held to the tolerance at its samples and on the prior."""
+    start, band = time.process_time(), {"minimum_frequency": ifos[0].minimum_frequency}
+    generator = make_generator(ifos, waveform_approximant=name, **band, **EXACT)
+    run_priors = priors.copy()
+    ours = PrecessingROQLikelihood(
+        ifos, generator, run_priors, distance_marginalization=True, phase_marginalization=name == XP
+    )
+    result = bilby.run_sampler(
+        ours, run_priors, sampler="smc_roq", seed=1, outdir=str(folder), label=name, save="hdf5",
+        conversion_function=bilby.gw.conversion.generate_all_bbh_parameters, **options,
+    )  # fmt: skip
+    quantiles = result.posterior[["chirp_mass", "mass_ratio", "chi_eff", "luminosity_distance"]]
+    print(
+        f"RESULT {name}: ln B {result.log_bayes_factor:.2f} ± {result.log_evidence_err:.2f}; "
+        f"{result.num_likelihood_evaluations:,} calls, {time.process_time() - start:.0f} CPU s\n"
+        f"{quantiles.quantile([0.05, 0.5, 0.95])}"
+    )
+    check = ours.check_posterior(result, samples=500)
+    print(f"RESULT {name}: {check}")
+    assert check["reweighting_efficiency"] > 0.99
+    points = result.posterior[list(priors.sample())].sample(100, random_state=1).to_dict("records")
+    points += prior_draws(priors, 300, result.posterior["luminosity_distance"].median())
+    measure(name, PrecessingROQLikelihood(ifos, generator, priors), generator, points, 100)
+    return result
+
+
+@pytest.mark.slow
+def test_gw150914(tmp_path):
+    example = runpy.run_path(str(Path(__file__).parents[3] / "examples" / "real_events.py"))
+    ifos, priors = (
+        example["load_data"]("GW150914", data_folder()),
+        example["make_priors"]("GW150914"),
+    )
+    posterior = analyse(ifos, priors, XPHM, tmp_path).posterior
+    for name, (low, high) in example["EVENTS"]["GW150914"].published.items():
+        assert low < posterior[name].median() < high
+
+
+@pytest.mark.slow
+def test_gw190814_has_higher_modes(tmp_path):
+    """One detector, so the sky is fixed."""
+    if not (path := data_folder() / "events" / "GW190814.hdf5").exists():
+        pytest.skip(f"There is no {path}.")
+    ifos = bilby.gw.detector.InterferometerList(["L1"])
+    with h5py.File(path) as file:
+        facts, strain, psd = dict(file.attrs), file["L1/strain"][:], file["L1/psd"][:]
+    segment = (facts[key] for key in ("sampling_frequency", "duration", "start_time"))
+    ifos[0].set_strain_data_from_frequency_domain_strain(strain, *segment)
+    ifos[0].minimum_frequency, ifos[0].maximum_frequency = 40.0, 400.0
+    ifos[0].power_spectral_density = bilby.gw.detector.PowerSpectralDensity(
+        ifos[0].frequency_array, psd
+    )
+    best = json.loads(facts["best_fit"])
+    priors = make_priors(
+        "16s",
+        facts["trigger_time"],
+        chirp_mass=UniformInComponentsChirpMass(6.2, 6.6),
+        mass_ratio=UniformInComponentsMassRatio(0.05, 1),
+        luminosity_distance=PowerLaw(2, 20, 1000, "luminosity_distance"),
+        geocent_time=Uniform(best["geocent_time"] - 0.05, best["geocent_time"] + 0.05),
+        ra=best["ra"],
+        dec=best["dec"],
+    )
+    without, result = (
+        analyse(ifos, priors, name, tmp_path, effective_samples=2000) for name in (XP, XPHM)
+    )
+    assert result.log_bayes_factor > without.log_bayes_factor + 5
+    assert result.posterior["mass_ratio"].median() == pytest.approx(0.112, abs=0.015)
