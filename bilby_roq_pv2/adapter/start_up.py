@@ -124,7 +124,8 @@ class StartUp:
         usable = np.flatnonzero(norms)
         one_a_patch = usable[np.unique(patches[usable], return_index=True)[1]]
         near = self._at_snr(fits, snrs)
-        rows = np.union1d(one_a_patch, usable[:_FROM_PRIOR])
+        others = np.setdiff1d(usable, one_a_patch)[: max(_FROM_PRIOR - len(one_a_patch), 0)]
+        rows = np.union1d(one_a_patch, others)
         far = self._at_snr(take(draws, rows), max(snrs[0], _FAINTEST_SNR))
         points = {name: np.concatenate([near[name], far[name]]) for name in near}
         if problem.marginalise_curves:

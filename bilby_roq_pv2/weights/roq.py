@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, TypeVar, cast
 
 import numpy as np
+import scipy.fft
 import scipy.linalg
 from numpy.typing import NDArray
 
@@ -28,7 +29,7 @@ from bilby_roq_pv2.waveform.model import WaveformModel
 from bilby_roq_pv2.weights.data import DetectorData, common_band, stacked
 from bilby_roq_pv2.weights.extreme_signals import signal_power
 from bilby_roq_pv2.weights.multiband import make_plan, with_margin
-from bilby_roq_pv2.weights.time_grid import Spreader, TimeGrid, sufficient_rate
+from bilby_roq_pv2.weights.time_grid import SPREAD_WIDTH, Spreader, TimeGrid, sufficient_rate
 
 #: The most that the weights may take, in memory or by a file's own account.
 MAXIMUM_BYTES = 8 * 2**30
@@ -265,6 +266,14 @@ def _padded(values: Doubles) -> NDArray[np.float32]:
     return padded
 
 
+class _TightGrid(TimeGrid):
+    """The compiled FFT needs a power of two, which may be twice as long as scipy's needs."""
+
+    @property
+    def fft_size(self) -> int:
+        return scipy.fft.next_fast_len(max(3 * self.rows // 2 + 1, 4 * SPREAD_WIDTH), real=True)
+
+
 def _linear_weights(
     grid: TimeGrid,
     nodes: int,
@@ -276,6 +285,7 @@ def _linear_weights(
 
     For a wide time prior the nodes are taken a few at a time, so that the spectra stay small.
     """
+    grid = _TightGrid(grid.origin, grid.rate, grid.half_rows)
     weights = [aligned_zeros((grid.rows, block_count(nodes), 2, LANES), np.float32) for _ in data]
     width = max(_SPECTRUM_BYTES // (8 * len(data) * grid.fft_size * LANES), 1) * LANES
     for start in range(0, nodes, width):
