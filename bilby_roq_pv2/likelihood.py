@@ -13,7 +13,7 @@ from bilby.gw.likelihood import GravitationalWaveTransient
 from bilby_roq_pv2._version import __version__
 from bilby_roq_pv2.adapter import checks
 from bilby_roq_pv2.adapter.assembly import Assembler, parameter_names
-from bilby_roq_pv2.adapter.evaluator import Parameters, Table
+from bilby_roq_pv2.adapter.evaluator import Parameters, Survey, Table
 from bilby_roq_pv2.adapter.full_likelihood import cached_distance_table, full_likelihood_class
 from bilby_roq_pv2.adapter.generator import (
     WaveformSettings,
@@ -235,6 +235,10 @@ class PrecessingROQLikelihood(OrderGuard, GravitationalWaveTransient):
     ) -> dict[str, Doubles]:
         """The marginalised parameters of each sample, drawn from their posterior."""
         return self._evaluator.draw_marginalised(samples, rng)
+
+    def _survey(self, samples: Table, rng: np.random.Generator, threads: int) -> Survey:
+        """Three batch methods at once, for our samplers: each would marginalise the time anew."""
+        return self._evaluator.survey(samples, rng, threads)
 
     def compute_per_detector_log_likelihood(
         self, parameters: Parameters | None = None

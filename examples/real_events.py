@@ -108,7 +108,9 @@ def main() -> None:
     parser.add_argument("event", choices=EVENTS)
     parser.add_argument("--data", type=Path, help="a folder of GWOSC files")
     parser.add_argument("--outdir", default="outdir_events")
-    parser.add_argument("--sampler", default="dynesty", choices=["dynesty", "dynesty_roq"])
+    parser.add_argument(
+        "--sampler", default="dynesty", choices=["dynesty", "dynesty_roq", "smc_roq"]
+    )
     parser.add_argument("--nlive", type=int, default=1000)
     parser.add_argument("--naccept", type=int, default=60)
     parser.add_argument("--npool", type=int, default=1)
@@ -147,8 +149,7 @@ def main() -> None:
     for name, (low, high) in EVENTS[options.event].published.items():
         quantiles = np.quantile(result.posterior[name], [0.5, 0.05, 0.95])
         print(f"{name}: %.4g (%.4g to %.4g); published {low} to {high}" % tuple(quantiles))
-    weights = result.nested_samples["weights"]
-    effective = weights.sum() ** 2 / (weights**2).sum()
+    effective = result.meta_data["run_statistics"]["neffsamples"]
     print(
         f"ln Bayes factor {result.log_bayes_factor:.2f} ± {result.log_evidence_err:.2f}; "
         f"{result.num_likelihood_evaluations:,} calls; {seconds:.0f} s, of which this process "

@@ -10,13 +10,13 @@ import math
 import operator
 import struct
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from bilby_roq_pv2.adapter.generator import WaveformSettings
-from bilby_roq_pv2.compiler.memory import Doubles
+from bilby_roq_pv2.compiler.memory import Doubles, Records
 from bilby_roq_pv2.evaluation.compiled import CompiledLikelihood
 from bilby_roq_pv2.evaluation.engine import Engine, Examined, Options
 from bilby_roq_pv2.evaluation.layout import SKY_NAMES
@@ -47,6 +47,14 @@ _MASSES = {"symmetric_mass_ratio": 0.25} | dict.fromkeys(
     ),
     math.inf,
 )
+
+
+class Survey(NamedTuple):
+    """For each sample: the marginalised ln L ratio, each detector's own, and the draws."""
+
+    log_likelihoods: Doubles
+    per_detector: Doubles
+    drawn: dict[str, NDArray[Any]]
 
 
 class Evaluator:
@@ -182,24 +190,41 @@ class Evaluator:
             results[row] = self.failure(_row_of(samples, row))
         return results
 
-    def examine(self, samples: Table, uniform: Doubles | None = None, **options: int) -> Examined:
+    def examine(
+        self,
+        samples: Table,
+        uniform: Doubles | None = None,
+        threads: int | None = None,
+        **options: int,
+    ) -> Examined:
         """`Engine.examine` for samples."""
         names, rows = self.table(samples)
-        found = self.engine.examine(names, rows, uniform, None, **options)
+        found = self.engine.examine(names, rows, uniform, threads, **options)
         for row in np.flatnonzero(np.isnan(found.log_likelihood)):
             failed = self.failure(_row_of(samples, row))
             found.log_likelihood[row] = found.responses["log_likelihood"][row] = failed
         return found
 
+    def survey(self, samples: Table, rng: np.random.Generator, threads: int) -> Survey:
+        """All that post-processing needs of the marginalised likelihood, in one pass."""
+        uniform = rng.random(len(self.table(samples)[1]))
+        found = self.examine(samples, uniform, threads, details=True)
+        drawn = self.draw_marginalised(samples, rng, found.outcomes)
+        return Survey(found.log_likelihood, found.responses["log_likelihood"].copy(), drawn)
+
     def draw_marginalised(
-        self, samples: Table, rng: np.random.Generator
+        self, samples: Table, rng: np.random.Generator, outcomes: Records | None = None
     ) -> dict[str, NDArray[Any]]:
-        """Each marginalised parameter from its posterior, given the ones drawn before it."""
+        """Each marginalised parameter from its posterior, given the ones drawn before it.
+
+        ``outcomes`` are those of a pass that has drawn the time and the response curve already.
+        """
         problem, (names, rows) = self.problem, self.table(samples)
         columns, plain = dict(zip(names, rows.T, strict=True)), self.without_conversion()
         drawn: dict[str, NDArray[Any]] = {}
         if problem.time_prior or problem.marginalise_curves:
-            outcomes = plain.examine(columns, uniform=rng.random(len(rows))).outcomes
+            if outcomes is None:
+                outcomes = plain.examine(columns, uniform=rng.random(len(rows))).outcomes
             if problem.marginalise_curves:
                 drawn[CURVE_INDEX] = outcomes["curve"]
             if problem.time_prior:

@@ -212,9 +212,10 @@ class Plugin(Sampler):
             # bilby would spend seconds on finding the share that the constraints leave.
             logs = [self.priors[name].ln_prob(posterior[name].to_numpy()) for name in names]
             result.log_prior_evaluations = np.sum(logs, axis=0) - np.log(self._allowed_share.value)
+        surveyed = None
         if problem is not None and problem.samples_time:
-            ratios = self.likelihood.log_likelihood_ratio_batch(posterior, threads=self.npool)
-            result.log_likelihood_evaluations = ratios + self._offset()
+            surveyed = results.Surveyed(self.likelihood, posterior, self._new_seed(), self.npool)
+            result.log_likelihood_evaluations = surveyed.log_likelihood_ratios + self._offset()
         report["routes"] = {route: report.pop(route) for route in ROUTES}
         if report["invalid_calls"]:
             logger.warning(
@@ -225,7 +226,7 @@ class Plugin(Sampler):
         posterior["log_likelihood"] = result.log_likelihood_evaluations
         with results.bilby_seeded(self._new_seed()):
             report["self_check"] = results.self_check(self.likelihood, posterior, self.self_check)
-        results.speed_up_post_processing(result, self._new_seed())
+        results.speed_up_post_processing(result, self._new_seed(), surveyed)
 
 
 def _generator(rstate: np.random.Generator | None, seed: int | None) -> np.random.Generator:

@@ -12,6 +12,7 @@ from bilby.core.utils import random
 from bilby.gw import conversion
 from pandas import DataFrame
 
+from bilby_roq_pv2.compiler.memory import Complexes, Doubles
 from bilby_roq_pv2.log import logger
 from bilby_roq_pv2.sampler.conversion import (
     generate_all_bbh_parameters,
@@ -45,18 +46,49 @@ def self_check(likelihood: Likelihood, posterior: DataFrame, samples: int | None
     return dict(likelihood.check_posterior(posterior, samples=samples))
 
 
-def speed_up_post_processing(result: Result, seed: int) -> None:
+class Surveyed:
+    """A likelihood, with its answers for one posterior ready."""
+
+    def __init__(
+        self, likelihood: Likelihood, posterior: DataFrame, seed: int, threads: int
+    ) -> None:
+        self.likelihood, self._posterior = likelihood, posterior
+        survey = likelihood._survey(posterior, np.random.default_rng(seed), threads)
+        self.log_likelihood_ratios, self._per_detector, self._drawn = survey
+
+    def holds_for(self, likelihood: Likelihood | None, result: Result) -> bool:
+        """Unless a script has changed the samples, or asks another likelihood."""
+        names = result.search_parameter_keys
+        return likelihood is self.likelihood and np.array_equal(
+            result.samples, self._posterior[names]
+        )
+
+    def __getattr__(self, name: str) -> object:
+        return getattr(self.likelihood, name)
+
+    def per_detector_log_likelihood_batch(self, samples: DataFrame) -> Doubles:
+        return self._per_detector
+
+    def draw_marginalized_batch(self, samples: DataFrame, rng: object) -> dict[str, Doubles]:
+        return self._drawn
+
+    def inner_products_batch(self, samples: DataFrame) -> tuple[Complexes, Doubles]:
+        return self.likelihood.inner_products_batch(samples)
+
+
+def speed_up_post_processing(result: Result, seed: int, surveyed: Surveyed | None = None) -> None:
     """Have the next ``result.samples_to_posterior`` use the vectorised conversion, seeded.
 
     ``run_sampler`` never shows a sampler its conversion function; it hands it to the result. The
     hook removes itself when called, so the user gets an ordinary ``Result``.
     """
-    result.samples_to_posterior = functools.partial(_samples_to_posterior, result, seed)
+    result.samples_to_posterior = functools.partial(_samples_to_posterior, result, seed, surveyed)
 
 
 def _samples_to_posterior(
     result: Result,
     seed: int,
+    surveyed: Surveyed | None,
     likelihood: Likelihood | None = None,
     priors: PriorDict | None = None,
     conversion_function: Callable[..., DataFrame] | None = None,
@@ -67,5 +99,7 @@ def _samples_to_posterior(
         if conversion_function is getattr(conversion, ours.__name__):
             logger.info(f"Deriving bilby's columns with bilby_roq_pv2.{ours.__name__}.")
             conversion_function = ours
+        if conversion_function is ours and surveyed and surveyed.holds_for(likelihood, result):
+            likelihood = surveyed
     with bilby_seeded(seed):
         result.samples_to_posterior(likelihood, priors, conversion_function, npool=npool)

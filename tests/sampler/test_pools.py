@@ -141,8 +141,10 @@ def test_dask(tmp_path, monkeypatch, on_processes):
     with distributed.LocalCluster(**layout, **quiet) as cluster, cluster.get_client() as client:
         sampler = toys.make(tmp_path, pool=client, **OPTIONS)
         result = sampler.run_sampler()
+        smc = toys.run_smc(tmp_path / "smc", pool=client)
     np.testing.assert_array_equal(result.samples, on_processes[1].samples)
     assert sampler._walker.pool.deliveries <= 3
+    np.testing.assert_array_equal(smc.samples, toys.run_smc(tmp_path / "alone").samples)
 
 
 MPI_SCRIPT = f"""

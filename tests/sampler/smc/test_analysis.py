@@ -8,6 +8,7 @@ import pytest
 import support
 from bilby.core.prior import Beta, PowerLaw, Uniform
 from sampler import toys
+from scipy import stats
 from scipy.special import logsumexp
 
 from bilby_roq_pv2 import PrecessingROQLikelihood
@@ -56,8 +57,19 @@ def plain_monte_carlo(likelihood, priors, count):
             {},
         ),
         (("H1", "L1"), NO_SPINS | {"chi_1": 0.2, "chi_2": 0.0}, {"distance_marginalization": True}),
+        pytest.param(
+            ("H1", "L1", "V1", "K1", "GEO600"),
+            NO_SPINS | {"chi_1": 0.2, "chi_2": 0.0, "chirp_mass": 17.0, "mass_ratio": 0.6},
+            MARGINALISED,
+            marks=pytest.mark.slow,
+        ),
     ],
-    ids=["precessing", "aligned, with phase and distance sampled", "with phase sampled"],
+    ids=[
+        "precessing",
+        "aligned, with phase and distance sampled",
+        "with phase sampled",
+        "five detectors",
+    ],
 )
 def test_a_faint_signal_against_plain_monte_carlo(tmp_path, detectors, changes, options):
     far = {"luminosity_distance": PowerLaw(2, 3000, 6000)}
@@ -92,6 +104,19 @@ def test_a_marginalised_time_is_sampled_inside(tmp_path, run):
     np.testing.assert_allclose(result.log_likelihood_evaluations, logs, rtol=1e-12)
     assert "geocent_time" in FORMATS[run].read(tmp_path / "label_resume.pickle")[0]["names"]
     assert run(tmp_path, likelihood, priors, self_check=0).log_evidence == result.log_evidence
+
+    # One pass served the result and its post-processing. It must give what separate passes do.
+    convert = bilby.gw.conversion.generate_all_bbh_parameters
+    result.samples_to_posterior(likelihood, priors.copy(), convert)
+    found, samples = result.posterior, point | {"theta_jn": result.samples[:, 0]}
+    np.testing.assert_allclose(
+        found[["H1_log_likelihood", "L1_log_likelihood"]],
+        likelihood.per_detector_log_likelihood_batch(samples),
+    )
+    for name, values in likelihood.draw_marginalized_batch(
+        samples, np.random.default_rng(1)
+    ).items():
+        assert stats.ks_2samp(found[name], values).pvalue > 1e-3, name
 
 
 @pytest.mark.slow
