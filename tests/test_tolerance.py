@@ -1,5 +1,6 @@
 """The figures of docs/evidence.md: ``pytest -m slow -rP tests/test_tolerance.py``."""
 
+import copy
 import runpy
 import time
 from pathlib import Path
@@ -116,10 +117,10 @@ def lal_shares(name, duration, near, far, arguments=None):
         duration=duration,
         sampling_frequency=2048 if duration == 4 else 4096,
     )
-    ours, full = (
-        PrecessingROQLikelihood(ifos, generator, priors=priors),
-        full_likelihood(ifos, generator),
-    )
+    through_lal = copy.copy(generator)
+    through_lal.waveform_arguments = generator.waveform_arguments | {"backend": "lal"}
+    ours = PrecessingROQLikelihood(ifos, through_lal, priors=priors)
+    full = full_likelihood(ifos, generator)
     points = near_peak(ours, priors, injection, near, steps=10)
     points += prior_draws(priors, far, injection["luminosity_distance"])
     found, wanted = (

@@ -10,6 +10,7 @@ from bilby_roq_pv2.adapter.comparison import Comparison, full_value, row_of
 from bilby_roq_pv2.evaluation.records import BINS, LATTICE
 from bilby_roq_pv2.waveform.model import SourceParameters
 
+_COPLANAR = 1e-12
 _CANCELLED = 1e-6  # of the total mass squared: an in-plane spin below this has no direction
 _NUDGE = 1e-5  # radians
 _ROUNDINGS = 6
@@ -69,7 +70,9 @@ def _cancelling_spins(
         point[f"mass_{n}"] ** 2 * point[f"a_{n}"] * math.sin(point[f"tilt_{n}"]) for n in "12"
     )
     total = abs(one + cmath.rect(two, point["phi_12"])) / (point["mass_1"] + point["mass_2"]) ** 2
-    if not (found.evaluator.problem.model.is_precessing and total < _CANCELLED):
+    # The MSA angles jump where the spins and L are in one plane, and rounding picks LAL's side.
+    is_coplanar = one * two > 0 and abs(math.sin(point["phi_12"])) < _COPLANAR
+    if not (found.evaluator.problem.model.is_precessing and (total < _CANCELLED or is_coplanar)):
         return None
     nudged = {name: np.array([value]) for name, value in point.items()}
     for name, sign in (("tilt_1", -1), ("tilt_2", -1), ("phi_12", 1)):
@@ -77,9 +80,9 @@ def _cancelling_spins(
     if not Comparison.at(found.evaluator, found.reference, nudged).errors[0] < error / 10:
         return None
     return Cause(
-        "The spins in the orbital plane cancel or vanish there, so LAL's precession angles are "
-        f"lost to rounding and its value jumps: the two agree if the spins turn by {_NUDGE:g} "
-        "radians.",
+        f"The spins in the orbital plane {'cancel or vanish' if total < _CANCELLED else 'line up'} "
+        "there, so LAL's precession angles are lost to rounding and its value jumps: the two agree "
+        f"if the spins turn by {_NUDGE:g} radians.",
         "Move the tilts or phi_12 by that much, or write an aligned spin as chi_1 or chi_2.",
     )
 

@@ -101,7 +101,7 @@ def make_msa(binary: Record) -> Msa:
         # S² = S₊² − gap sn²ψ, and it grows or falls as L · (S1 × S2) says.
         sine = math.sqrt(min(max(0.5 + (mean - initial) / gap, 0.0), 1.0))
         start = inverse_sn(sine, max(2 * depth - gap, 0.0) / (2 * depth + gap))
-        start = np.sign(binary.sin_12) * start / math.pi - per_v * polynomial(per_v, psi)
+        start = math.copysign(start, binary.sin_12) / math.pi - per_v * polynomial(per_v, psi)
     return Msa(
         is_trusted,
         nutates,

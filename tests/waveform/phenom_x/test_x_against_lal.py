@@ -116,6 +116,16 @@ def test_special_binaries(name, oddity):
             assert found < bound or found < 3 * lals_scatter(model, p)
 
 
+@pytest.mark.parametrize("phi_12", [0.0, np.pi])
+def test_spins_in_one_plane_with_the_orbit_take_one_side_of_lals_jump(phi_12):
+    model = get_model("IMRPhenomXP")
+    for p in draws(40):
+        found = model.plus_and_cross(p._replace(phi_12=phi_12), FREQUENCIES, 20.0)
+        sides = (p._replace(phi_12=phi_12 + step) for step in (-1e-6, 1e-6))
+        wanted = (model.judge.plus_and_cross(one, FREQUENCIES, 20.0) for one in sides)
+        assert min(distance(found, one) for one in wanted) < 1e-4
+
+
 def test_where_the_msa_set_up_fails_the_angles_are_nnlo():
     slow_primaries = (p._replace(a_1=p.a_1 / 10) for p in draws(1100, seed=2))
     failures = [p for p in slow_primaries if fails_msa(p)]

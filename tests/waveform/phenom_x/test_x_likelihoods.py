@@ -62,6 +62,13 @@ def test_a_value_does_not_depend_on_the_call_before(name):
     assert found.tolist() == afresh
 
 
+def test_spins_in_one_plane_with_the_orbit_are_named_as_lals_jump():
+    ifos, generator, priors, _ = lal_case(XP, signal={"phi_12": np.pi}, **SMALL)
+    priors["phi_12"] = np.pi
+    with pytest.raises(ValueError, match=r"line up there.* Move the tilts or phi_12"):
+        PrecessingROQLikelihood(ifos, generator, priors=priors)
+
+
 def measure(title, ours, generator, points, near):
     """The tolerance holds for 99% of the points. bilby's default is only reported."""
     ifos, name = ours.interferometers, generator.waveform_arguments["waveform_approximant"]
@@ -111,7 +118,11 @@ def analyse(ifos, priors, name, folder, **options):
     generator = make_generator(ifos, waveform_approximant=name, **band, **EXACT)
     run_priors = priors.copy()
     ours = PrecessingROQLikelihood(
-        ifos, generator, run_priors, distance_marginalization=True, phase_marginalization=name == XP
+        ifos,
+        generator,
+        priors=run_priors,
+        distance_marginalization=True,
+        phase_marginalization=name == XP,
     )
     result = bilby.run_sampler(
         ours, run_priors, sampler="smc_roq", seed=1, outdir=str(folder), label=name, save="hdf5",
@@ -128,7 +139,7 @@ def analyse(ifos, priors, name, folder, **options):
     assert check["reweighting_efficiency"] > 0.99
     points = result.posterior[list(priors.sample())].sample(100, random_state=1).to_dict("records")
     points += prior_draws(priors, 300, result.posterior["luminosity_distance"].median())
-    measure(name, PrecessingROQLikelihood(ifos, generator, priors), generator, points, 100)
+    measure(name, PrecessingROQLikelihood(ifos, generator, priors=priors), generator, points, 100)
     return result
 
 
