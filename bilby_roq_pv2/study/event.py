@@ -177,11 +177,13 @@ def _series(settings: EventSettings) -> tuple[float, dict[str, tuple["TimeSeries
     """The trigger, and each detector's series with its name."""
     if settings.event:
         time, urls = open_data.locate(settings.event, settings.detectors, settings.gwosc_url)
-        settings.require_known(list(urls))
+        if settings.detectors is None:
+            settings.require_known(list(urls))
         series = {name: (open_data.download(url), url) for name, url in urls.items()}
     else:
         names = list(settings.detectors or settings.strain)
-        known_detectors(names)
+        if len(known_detectors(names)) > len(names):
+            raise ValueError("A triangle of detectors has three strains, and cannot be given one.")
         settings.require_known(list(settings.strain))
         if missing := [name for name in names if name not in settings.strain]:
             raise ValueError(f"There is no strain for {missing[0]}. Give it, or leave it out.")

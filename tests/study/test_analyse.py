@@ -108,13 +108,13 @@ def test_noise_has_no_signal_and_its_glitch_is_found(tmp_path, messages):
 def test_a_wrong_prior_and_a_wrong_curve_are_reported(tmp_path):
     series, truths = simulate(BLACK_HOLES, names=["H1"])
     series["H1"] *= 2
-    options = {"asd_files": {"H1": "aLIGO_O4_high_asd.txt"}, "waveform": "IMRPhenomD"}
+    options = {"asd_files": {"H1": "aLIGO_O4_high_asd.txt"}, "waveform": "IMRPhenomXAS"}
     options |= {"chirp_mass": (20, 30), "distance": (10, truths["luminosity_distance"] / 5)}
     study.analyse(tmp_path, settings_of(series, **options), **QUICK)
     failed = read(tmp_path)[1]
     assert "upper edge of the prior on the chirp mass, 30" in failed["prior edges"]
     assert "upper edge of the prior on the distance" in failed["prior edges"]
-    assert "H1's noise has" in failed["noise"]
+    assert "H1's noise has" in failed["noise"] and "glitches" not in failed
 
 
 @pytest.mark.parametrize("chirp_mass, error", [(1.0, 0.001), (3.1, 0.015), (8.0, 0.03), (70, 0.4)])
@@ -137,6 +137,15 @@ def test_light_binaries_get_tides_and_a_band_that_the_strain_holds(tmp_path):
     mass = masses.minimum * 2**0.2
     lengths = [bilby.gw.utils.calculate_time_to_merger(f, mass, mass) for f in (lowest, lowest - 2)]
     assert lengths[0] < 42 - 3 < lengths[1]
+
+
+@pytest.mark.parametrize("options", [{"minimum_frequency": 150}, {"duration": 4}])
+def test_a_plan_is_made_where_little_of_a_signal_is_left(options, tmp_path):
+    series = simulate(before=3, after=3, names=["H1"])[0]
+    event = Event(settings_of(series, asd_files={"H1": "aLIGO_O4_high_asd.txt"}, **options))
+    plan = make_plan(event, tmp_path)
+    assert 3 < plan.match.snr < 7 and not plan.match.is_significant
+    assert plan.analysis.duration <= 5 and plan.analysis.priors["luminosity_distance"].maximum > 100
 
 
 def test_each_choice_can_be_overridden(tmp_path):

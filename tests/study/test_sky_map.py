@@ -9,6 +9,7 @@ import pytest
 from astropy.table import Table
 from scipy import stats
 
+from bilby_roq_pv2.study.candidate import figures
 from bilby_roq_pv2.study.candidate.sky_map import SQUARE_DEGREES, SkyMap
 
 COUNT = 4000
@@ -38,6 +39,14 @@ def test_the_90_percent_region_has_the_true_area_and_holds_fresh_draws(draw, hel
     assert sky.area(0.9) == pytest.approx(area * SQUARE_DEGREES, rel=0.15)
     levels = sky.credible_levels()[sky.rows_at(*draw(rng)[:2])]
     assert np.mean(levels < 0.9) == pytest.approx(held, abs=0.025)
+
+
+@pytest.mark.parametrize("dec", [0.3, np.pi / 2])
+def test_a_fixed_position_is_mapped_and_drawn(dec):
+    sky = SkyMap.from_samples(np.full(300, 2.0), np.full(300, dec), np.full(300, 40.0))
+    assert sky.area(0.9) < 0.01 and sky.mean == pytest.approx(40)
+    assert sky.credible_levels()[sky.rows_at(2.0, dec)] < 0.5
+    assert figures.close_up(sky).axes and figures.whole_sky(sky).axes
 
 
 @pytest.fixture(scope="module")

@@ -53,7 +53,7 @@ def close_up(sky: SkyMap) -> Figure | None:
     points = directions(*sky.centres())[inside]
     middle = (points.max(axis=0) + points.min(axis=0)) / 2
     middle /= np.linalg.norm(middle)
-    radius = math.acos(min((points @ middle).min(), 1.0))
+    radius = math.acos(np.clip((points @ middle).min(), -1, 1))
     if not radius < _WIDEST_CLOSE_UP:
         return None
     ra, dec = math.atan2(middle[1], middle[0]) % (2 * np.pi), math.asin(middle[2])

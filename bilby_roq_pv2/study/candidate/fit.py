@@ -15,6 +15,7 @@ from bilby_roq_pv2.study.analysis import ROLL_OFF, Analysis
 
 _DRAWN_SECONDS, _FEWEST_DRAWS, _MOST_DRAWS = 800, 10, 100
 _SHARPNESSES = (2, 6, 18)  # of the glitch scan's tiles: a frequency over its standard deviation
+_MEDIAN_SNR = math.sqrt(2 * math.log(2))  # of a tile in Gaussian noise
 _EXTRINSIC = ("ra", "dec", "psi", "geocent_time")
 
 
@@ -49,11 +50,12 @@ class Fit:
         return self.data - self.draws[0]
 
     def loudest_burst(self) -> Burst:
-        """In the residual."""
+        """In the residual, and against its own noise where that is above the curve."""
         bursts, residual, (low, high) = [], self.residual, self.band
         for sharpness in _SHARPNESSES:
             for centre in np.geomspace(low, high, math.ceil(sharpness * math.log(high / low)) + 1):
                 snrs = self.tile(residual, centre, sharpness)
+                snrs /= max(np.median(snrs) / _MEDIAN_SNR, 1)
                 time = self.start + snrs.argmax() / len(snrs) * self.duration
                 bursts.append(Burst(float(snrs.max()), float(time), float(centre)))
         return max(bursts)

@@ -30,6 +30,7 @@ _HEAVIEST_TIDAL = 2.6  # the chirp mass of two bodies of 3 solar masses
 _WITHOUT_SIGNAL = (15.0, 100.0)  # chirp masses
 _ROUGH = 0.05  # in the logarithm: how far off a given chirp mass may be, at least
 _SMALLEST_RATIO, _UNEQUAL, _SMALLEST_RATIO_IF_UNEQUAL = 0.125, 0.25, 0.06
+_HEAVIEST_UNEQUAL = 21.0  # the chirp mass at which the shipped bases for those ratios end
 _SPIN, _TIDAL_SPIN, _LARGEST_LAMBDA = 0.99, 0.4, 5000
 _FARTHEST = 50_000.0  # Mpc
 _POINT_MASS_BAND = 1024.0  # Hz
@@ -177,7 +178,8 @@ def _prior(
         why = reason if getattr(given, option) is None else "given"
         choices.append(Choice(name, text, why, f"--{option.replace('_', '-')}"))
 
-    is_unequal = match.is_significant and match.mass_ratio < _UNEQUAL and not model.has_tides
+    is_unequal = match.is_significant and match.mass_ratio < _UNEQUAL
+    is_unequal &= masses[1] <= _HEAVIEST_UNEQUAL and not model.has_tides
     ratios = (_SMALLEST_RATIO_IF_UNEQUAL if is_unequal else _SMALLEST_RATIO, 1.0)
     ratios = ratios if given.mass_ratio is None else (given.mass_ratio[0], given.mass_ratio[1])
     reason = "the search found unequal masses" if is_unequal else "the default"

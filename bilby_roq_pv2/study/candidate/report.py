@@ -110,6 +110,8 @@ def event_page(found: Findings, scene: Scene) -> Page:
     when = f"{utc(scene.trigger):%Y-%m-%d %H:%M:%S} UTC"
     page.note(f"{when} · GPS\xa0{scene.trigger:.2f} · {', '.join(scene.fits)} · {scene.waveform}")
     page.banner(verdict(found), found.warnings)
+    for note in scene.notes:
+        page.paragraph(f"From the log: {note}", warning=True)
     if found.has_signal:
         page.cards(headlines(found))
         page.note("Medians and 90% credible intervals. Masses are in the source frame.")
@@ -118,8 +120,6 @@ def event_page(found: Findings, scene: Scene) -> Page:
     _source(page, found, list(scene.fits))
     page.heading("Self-checks")
     page.checklist(found.checks)
-    for note in scene.notes:
-        page.paragraph(f"Also logged: {note}", warning=True)
     _method(page, found, scene)
     return page
 
