@@ -11,7 +11,7 @@ from scipy.special import logsumexp, softmax
 
 from bilby_roq_pv2 import PrecessingROQLikelihood, generate_all_bbh_parameters
 
-RANGES = {"chirp_mass": (16.95, 17.05), "luminosity_distance": (500.0, 3000.0)}
+RANGES = {"chirp_mass": (16.95, 17.05), "luminosity_distance": (400.0, 1400.0)}
 CELLS = 40
 OPTIONS = {
     "bilby_mcmc": {
@@ -19,7 +19,7 @@ OPTIONS = {
         "nensemble": 2,
         "L1steps": 20,
         "proposal_cycle": "default_noNFnoGMnoKD",
-        "initial_sample_dict": {"chirp_mass": 17.0, "luminosity_distance": 1500.0},
+        "initial_sample_dict": {"chirp_mass": 17.0, "luminosity_distance": 800.0},
         "printdt": 3,
         "check_point_plot": False,
     },
@@ -71,7 +71,9 @@ def test_with_a_pool(analysis, sampler, tmp_path):
     )
     posterior = bilby.read_in_result(tmp_path / "label_result.hdf5").posterior
     # The pool's processes made most of the calls.
-    assert sum(ours.counts.values()) - before < result.num_likelihood_evaluations
+    steps = OPTIONS[sampler].get("L1steps")
+    least = steps * len(posterior) if steps else result.num_likelihood_evaluations
+    assert sum(ours.counts.values()) - before < least
     for name, (mean, width) in moments.items():
         assert abs(posterior[name].mean() - mean) < 0.25 * width
         assert 0.8 < posterior[name].std() / width < 1.25
