@@ -49,7 +49,7 @@ def seconds_a_call(likelihood: Any, priors: Any, sampler: str, calls: int) -> fl
 def main() -> None:
     parser = record.make_parser(__doc__)
     parser.add_argument("--samplers", nargs="+", choices=OPTIONS, default=list(OPTIONS))
-    parser.add_argument("--calls", type=int, default=10_000)
+    parser.add_argument("--calls", type=int, default=8000)
     options = parser.parse_args()
     bilby.core.utils.logger.setLevel("ERROR")
     case, lines = cases.CASES[4], []

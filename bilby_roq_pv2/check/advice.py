@@ -8,6 +8,7 @@ import os
 from collections.abc import Iterator
 
 from bilby.core.prior import PriorDict
+from bilby.core.sampler import IMPLEMENTED_SAMPLERS
 from bilby_pipe.utils import (
     BilbyPipeError,
     convert_string_to_dict,
@@ -97,7 +98,10 @@ def _bilby_pipe_reading(ini: IniFile) -> Iterator[None]:
     try:
         yield
     except Exception as error:  # bilby lets through whatever a prior's constructor raises
-        raise ValueError(f"bilby_pipe cannot set up {ini.path}: {reason_of(error)}") from error
+        reason = reason_of(error).rstrip(".")
+        if ini.unknown_keys:  # one of them may be the setting that it lacks
+            reason += f". It ignores these keys: {', '.join(ini.unknown_keys)}"
+        raise ValueError(f"bilby_pipe cannot set up {ini.path}: {reason}.") from error
 
 
 @contextlib.contextmanager
@@ -237,6 +241,8 @@ def _choose_sampler(advice: Advice, route: Route, wanted: str | None, obstacle: 
         sampler = wanted
     is_compiled = sampler in OURS and not obstacle
     advice.facts.append(("sampler", f"{sampler}, {'compiled' if is_compiled else 'in Python'}"))
+    if sampler not in IMPLEMENTED_SAMPLERS:
+        advice.notes.append(f"No sampler named {sampler} is installed here.")
     if sampler not in OURS:
         if not obstacle:
             advice.slowdowns.append(f"{sampler}'s own Python will take most of the time.")

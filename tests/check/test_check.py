@@ -108,6 +108,11 @@ def test_a_kept_sampler_gets_the_fast_post_processing(check):
     assert "time-marginalization makes" in report
 
 
+def test_a_kept_sampler_that_is_not_installed_is_named(check):
+    assert "No sampler named dinesty is" in check("--sampler", "keep", sampler="dinesty")[0]
+    assert "No sampler" not in check("--sampler", "keep")[0]
+
+
 def test_dynesty_keeps_the_options_that_stay_compiled(check):
     kwargs = "{nlive: 2000, sample: rslice, save_bounds: True, nact: 5}"
     _, copy = check("--sampler", "dynesty_roq", sampler_kwargs=kwargs)
@@ -146,6 +151,7 @@ def test_what_is_not_served(check, changes, cause):
         (jobs.prior_lines(psi="Unifrom(minimum=0, maximum=1)"), "Unifrom"),
         ({"minimum_frequency": "{H1: 20}"}, "required for detector L1"),
         ({"Label": "a\nlabel = b"}, "parse run.ini: Your ini file contains duplicate 'label'"),
+        ({"detectors": None, "Detectors": "H1"}, "input. It ignores these keys: Detectors."),
         ({"psd_dict": "{H1: a.txt"}, "never closed"),
     ],
 )

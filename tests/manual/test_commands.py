@@ -14,7 +14,7 @@ import bilby
 import numpy as np
 import pandas as pd
 import pytest
-from manual.pages import ROOT, needs_mpi, pages_with, snippets
+from manual.pages import ROOT, add_gw150914, needs_mpi, pages_with, snippets
 from pipe import jobs
 from support import data_folder
 
@@ -36,10 +36,7 @@ def add_users_files(folder):
     (folder / "FOLDER").symlink_to(data)
     for path in [*data.glob("strain/*"), *data.glob("psd/*")]:
         (folder / path.name).symlink_to(path)
-    for name in ("H1", "L1"):
-        (strain,) = data.glob(f"strain/?-{name}_*-1126259446-32.hdf5")
-        (folder / f"{name.lower()}.hdf5").symlink_to(strain)
-        (folder / f"{name.lower()}.txt").symlink_to(data / "psd" / f"GW150914_{name}_ASD.txt")
+    add_gw150914(data, folder)
     shutil.copy(ROOT / "examples" / "studies" / "GW150914.prior", folder / "my.prior")
     row = jobs.INJECTION | {"chirp_mass": 30.0, "luminosity_distance": 800.0}
     pd.DataFrame([row]).to_json(folder / "injections.json", orient="records")

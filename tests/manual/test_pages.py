@@ -33,7 +33,7 @@ def test_our_commands_parse():
     shell = "".join(code for page in PAGES for code in snippets(page, "sh")).replace("\\\n", " ")
     lines = [shlex.split(line, comments=True) for line in shell.splitlines()]
     ours = [words[1:] for words in lines if words[:1] == ["bilby-roq-pv2"]]
-    assert {words[0] for words in ours} >= {"build", "campaign", "compare", "export"}
+    assert {words[0] for words in ours} >= {"analyse", "build", "campaign", "check", "compare"}
     for words in ours:
         assert cli._parser(words).parse_args(words).run
 
