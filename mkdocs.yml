@@ -43,6 +43,7 @@ nav:
       - studies.md
   - Waveforms:
       - waveforms.md
+      - neutron-stars.md
   - Bases:
       - choosing-a-basis.md
       - atlas.md

@@ -15,6 +15,7 @@ from bilby_roq_pv2.log import logger
 if TYPE_CHECKING:
     from bilby_roq_pv2.builder.draws import Region
     from bilby_roq_pv2.domain import Domain
+    from bilby_roq_pv2.waveform.model import WaveformModel
 
 _RANGES = {
     "chirp_mass": "detector frame, in solar masses",
@@ -89,7 +90,7 @@ def run(arguments: argparse.Namespace) -> int:
     settings = Settings(calibration=not arguments.no_calibration, **chosen)
     band = _band(arguments)
     model = get_model(settings.waveform)
-    domain = dataclasses.replace(_domain(arguments), fence=arguments.fence or model.fence)
+    domain = dataclasses.replace(_domain(arguments, model), fence=arguments.fence or model.fence)
     _check_length(Region(domain, *band, model.name), arguments.duration)
     print(
         f"Domain: {domain_text(domain)}; fence: {domain.fence}; band: {span(band)} Hz", flush=True
@@ -124,7 +125,7 @@ def _band(arguments: argparse.Namespace) -> tuple[float, float]:
     return low, high
 
 
-def _domain(arguments: argparse.Namespace) -> "Domain":
+def _domain(arguments: argparse.Namespace, model: "WaveformModel") -> "Domain":
     from bilby_roq_pv2.domain import Domain
 
     given = {name: getattr(arguments, name) for name in _RANGES}
@@ -137,10 +138,17 @@ def _domain(arguments: argparse.Namespace) -> "Domain":
         if "chirp_mass" not in flags:
             raise ValueError("Give --prior-file, or --chirp-mass MIN MAX.")
         return Domain(**flags)
+    from bilby_roq_pv2.parameters import TIDAL_NAMES
     from bilby_roq_pv2.priors.domain import prior_domain
     from bilby_roq_pv2.priors.file import read_prior_file
 
-    domain = prior_domain(read_prior_file(arguments.prior_file), None)
+    priors = read_prior_file(arguments.prior_file)
+    if priors.keys() & TIDAL_NAMES and not model.has_tides:
+        logger.warning(
+            f"Warning: {arguments.prior_file} has tides, but {model.name} has none, and nor will "
+            "this basis. For them, add --waveform IMRPhenomPv2_NRTidalv2."
+        )
+    domain = prior_domain(priors, None)
     if flags.keys() & _RANGES.keys():  # limits that followed from the prior's ranges no longer do
         flags.setdefault("component_mass", (0.0, math.inf))
     return dataclasses.replace(domain, **flags)

@@ -175,3 +175,15 @@ def test_a_comparison_has_a_flag_for_each_waveform(tmp_path):
     assert "IMRPhenomD less IMRPhenomXAS" in (tmp_path / "compare.html").read_text()
     result = bilby.read_in_result(str(tmp_path / "roq_0_result.hdf5"))
     assert result.waveform_approximant == "IMRPhenomXAS"
+
+
+@pytest.mark.slow
+def test_a_comparison_of_the_two_versions_of_native_tides(tmp_path):
+    prior = prior_with(tmp_path, **LIGHT, **TILDES)
+    band = "--detectors H1 --minimum-frequency 100 --maximum-frequency 512 --sampler smc_roq"
+    waveforms = "--sampled-waveform IMRPhenomPv2_NRTidal --waveform IMRPhenomPv2_NRTidalv2"
+    words = f"compare --prior-file {prior} {band} {waveforms} --outdir {tmp_path}/out"
+    assert main(words.split()) == 0
+    (page,) = (tmp_path / "out").glob("*.html")
+    text = page.read_text(encoding="utf-8")
+    assert "IMRPhenomPv2_NRTidalv2" in text and "lambda_tilde" in text
