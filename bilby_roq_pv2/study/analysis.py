@@ -340,7 +340,7 @@ def run_sampler(
     priors: PriorDict,
     folder: PathLike,
     label: str,
-    sampler: str = Settings.sampler,
+    sampler: str | bilby.core.sampler.Sampler = Settings.sampler,
     **options: object,
 ) -> Result:
     """A sampler's run with every derived column. ``folder`` gets its working files."""

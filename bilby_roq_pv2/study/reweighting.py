@@ -3,6 +3,7 @@
 To the full likelihood, a sample's weight is the ratio of the two unmarginalised likelihoods. To
 another waveform, it is the ratio of the two integrals over phase and time (see
 `phase_time_integral`), and the sample gets a new phase and time in the other model's convention.
+If too few samples are left, `smc_steps` can go on from there.
 """
 
 import dataclasses
@@ -21,12 +22,13 @@ from scipy.special import logsumexp, softmax
 
 from bilby_roq_pv2.likelihood import PrecessingROQLikelihood
 from bilby_roq_pv2.log import logger
-from bilby_roq_pv2.parallel import executor
+from bilby_roq_pv2.parallel import available_cores, executor
 from bilby_roq_pv2.parameters import TIDAL_NAMES
 from bilby_roq_pv2.priors.conversion import convert_rows
 from bilby_roq_pv2.priors.domain import draw_priors
 from bilby_roq_pv2.study.phase_time_integral import Integral, PhaseTimeIntegral
 from bilby_roq_pv2.study.settings import require_count
+from bilby_roq_pv2.study.smc_steps import require_steps, take_steps
 from bilby_roq_pv2.study.target import Point, Target
 from bilby_roq_pv2.study.tides import lambdas
 from bilby_roq_pv2.waveform.model import POINT_MASS_PARAMETERS, TIDES
@@ -35,6 +37,7 @@ __all__ = ["Reweighted", "reweight"]
 
 #: Below this many effective samples, a 90% interval has fewer than five in each tail.
 FEWEST_EFFECTIVE_SAMPLES = 100
+_FEWEST_STARTS = 200
 _TRIALS = 4
 _PRIOR_DRAWS = 64
 _CHUNKS = 32
@@ -79,7 +82,8 @@ class Reweighted:
             raise ValueError(
                 f"Reweighting leaves {self.effective_samples:.1f} effective samples of "
                 f"{len(self.samples)}, and a posterior needs {FEWEST_EFFECTIVE_SAMPLES}. Start "
-                "from more samples (raise nlive), or sample with the other likelihood directly."
+                "from more samples, give `reweight` at_least=1000 to go on by SMC steps, or sample "
+                "with the other likelihood directly."
             )
         # Systematic resampling repeats a sample only if its weight demands it.
         rng = np.random.default_rng(self.seed)
@@ -91,6 +95,44 @@ class Reweighted:
         return self.samples.iloc[order[rows]].reset_index(drop=True)
 
 
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Stepped(Reweighted):
+    """After SMC steps: the samples are those of ``result``, and have equal weights."""
+
+    result: Result
+    plain: Reweighted  # what the steps started from
+    origin: Result | None  # the result that was reweighted, unless only its samples were given
+
+    @property
+    def effective_samples(self) -> float:
+        """The sampler's count, from the scatter between its chains."""
+        return float(self.result.meta_data["smc_roq"]["effective_samples"])
+
+    @property
+    def log_evidence_change(self) -> float:
+        """The new lnZ less the old."""
+        return float(self.result.log_bayes_factor - self._origin.log_bayes_factor)
+
+    @property
+    def log_evidence_change_error(self) -> float:
+        """From the errors of the two runs."""
+        return math.hypot(self.result.log_evidence_err, self._origin.log_evidence_err)
+
+    @property
+    def posterior(self) -> pd.DataFrame:
+        """All the samples."""
+        return self.samples
+
+    @property
+    def _origin(self) -> Result:
+        if self.origin is None:
+            raise ValueError(
+                "A table of samples has no lnZ to change. Reweight the whole Result, or read the "
+                "new value from `result.log_bayes_factor`."
+            )
+        return self.origin
+
+
 def reweight(
     result: Result | pd.DataFrame,
     likelihood: PrecessingROQLikelihood,
@@ -99,6 +141,7 @@ def reweight(
     samples: int | None = None,
     seed: int = 0,
     workers: int | None = 1,
+    at_least: int | None = None,
 ) -> Reweighted:
     """Reweight a ``Result`` (or its posterior) that was sampled with ``likelihood``.
 
@@ -107,10 +150,22 @@ def reweight(
     tides or precession that it lacks are refused. ``samples`` limits how many are used, evenly
     spaced. With ``workers`` other than 1 (None: one a core), a script needs
     ``if __name__ == "__main__":``.
+
+    If the weights leave fewer effective samples than ``at_least``, ``smc_roq`` goes on from them
+    with ``waveform``, on ``workers`` threads, until it has that many. The answer then has a bilby
+    ``result`` too, with lnZ and the sampler's diagnosis, and the ``plain`` weights.
     """
     if not isinstance(likelihood, PrecessingROQLikelihood):
         raise TypeError("Pass the PrecessingROQLikelihood with which the result was sampled.")
+    if at_least is not None:
+        require_count("at_least", at_least, FEWEST_EFFECTIVE_SAMPLES)
+        require_steps(likelihood, waveform)
     posterior = _chosen(result, samples)
+    if at_least is not None and len(posterior) < _FEWEST_STARTS:
+        raise ValueError(
+            f"SMC steps start from {_FEWEST_STARTS} samples or more, and there are "
+            f"{len(posterior)}. Give more, or sample with the other waveform directly."
+        )
     _require_same_analysis(posterior, likelihood)
     marginalised = likelihood.marginalized_parameters
     if any(name not in posterior or posterior[name].nunique() == 1 for name in marginalised):
@@ -124,13 +179,28 @@ def reweight(
         d_inner_h, h_inner_h = likelihood.inner_products_batch(posterior)
         ours = (d_inner_h.real - np.real(h_inner_h) / 2).sum(axis=1)
         return Reweighted(posterior, _in_chunks(evaluate, points, workers) - ours, seed)
+    if at_least is not None:
+        own.check(points)  # the steps take tides from the priors, and not from added columns
     target, trials = Target.named(waveform), points[::-1][:: -(-len(points) // _TRIALS)]
     new = _integral(target, likelihood, points, trials)
     old = PhaseTimeIntegral(own.likelihood(likelihood), likelihood.priors, trials)
     _warn_if_cut_off(old, new, trials, waveform)
+    if len(old.orders) == 1 < len(new.orders):
+        logger.warning(
+            f"{target.name} has higher modes and {own.name} has none, so this can miss part of "
+            "the posterior, with or without SMC steps, and no check would show it. For unequal "
+            f"masses, a high SNR or an edge-on orbit, sample with {target.name} directly."
+        )
     convert = functools.partial(_convert, old, new, seed)
     log_weights, *moved = _in_chunks(convert, list(enumerate(points)), workers).T
-    return Reweighted(_moved(posterior, new.time_name, target, *moved), log_weights, seed)
+    plain = Reweighted(_moved(posterior, new.time_name, target, *moved), log_weights, seed)
+    if at_least is None or plain.effective_samples >= at_least:
+        return plain
+    logger.info(f"Weights leave {plain.effective_samples:.1f} effective samples: going on by SMC.")
+    threads = workers or available_cores()
+    found = take_steps(plain.samples, log_weights, likelihood, waveform, at_least, seed, threads)
+    origin, equal = result if isinstance(result, Result) else None, np.zeros(len(found.posterior))
+    return Stepped(found.posterior, equal, seed, result=found, plain=plain, origin=origin)
 
 
 def require_waveform(likelihood: PrecessingROQLikelihood, waveform: str) -> None:

@@ -122,12 +122,7 @@ class SMCROQ(Plugin):
                 )
                 try:
                     with one_blas_thread:
-                        self._run = Run(
-                            workers,
-                            self._allowed_share.value,
-                            self.kwargs["effective_samples"],
-                            self._new_rng(),
-                        )
+                        self._run = self._new_run(workers)
                         state, verdict = self._run_to_the_end()
                     self._fill_result(state, verdict)
                 finally:
@@ -137,6 +132,10 @@ class SMCROQ(Plugin):
 
     def _run_test(self) -> Result:
         return self._dynesty_roq()._run_test()
+
+    def _new_run(self, workers: Workers) -> Run:
+        wanted = self.kwargs["effective_samples"]
+        return Run(workers, self._allowed_share.value, wanted, self._new_rng())
 
     def _new_rng(self) -> np.random.Generator:
         return np.random.default_rng(self._new_seed())

@@ -11,6 +11,7 @@ from bilby_roq_pv2.priors.compiled import allowed_share, compile_priors
 from bilby_roq_pv2.priors.transform import rescale_rows
 from bilby_roq_pv2.sampler.problem import Problem
 from bilby_roq_pv2.sampler.smc.coordinates import choose_coordinates
+from bilby_roq_pv2.sampler.smc.inverse import cubes_of
 from bilby_roq_pv2.sampler.smc.moves import locate_rows
 
 NO_SPINS = dict.fromkeys(["a_1", "a_2", "tilt_1", "tilt_2", "phi_12", "phi_jl"])
@@ -129,6 +130,20 @@ def test_phi_jl_is_counted_in_the_middle_of_the_band():
     expected = np.trapezoid((2 + 1.5 * q) * momentum * v**6 / (32 / 5 * eta * v**9), v, axis=0)
     assert 30 < middle < 100 and np.ptp(expected) > 3
     assert np.abs(np.angle(np.exp(1j * (shifts - expected)))).max() < 0.02
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_the_inverse_finds_the_cube_again(case):
+    changes, options, _ = CASES[case]
+    coordinates, prior = coordinates_for(support.make_priors(**changes), **options)
+    cubes = np.random.default_rng(3).random((1000, len(prior.dimensions)))
+    units, densities = locate(coordinates, prior, cubes)
+    values = rescale_rows(prior, units[densities > 0])[0]
+    assert len(values) > 20
+    # A GPS time is known only to 2e-7 s.
+    assert cubes_of(coordinates.chart, prior, values) == pytest.approx(
+        cubes[densities > 0], abs=1e-4
+    )
 
 
 @pytest.mark.parametrize("detectors", [("L1",), ("V1", "H1", "L1"), ("ET",)], ids=str)
