@@ -190,14 +190,30 @@ def _add_curve_overlaps(
 
 
 @inline
+def _rows_of(context: Record, index: int, run: Record, first: int) -> tuple[Address, float]:
+    """Block ``first`` of the first of four rows about the arrival time, and the time's offset."""
+    place = detectors_of(context)[index].found.arrival * context.rate + context.half_rows
+    start = (int(place) - 1) * run.blocks + first
+    return _own(run.linear, index) + 4 * PAIR * start, place - int(place)
+
+
+@inline
+def _fetch_rows(context: Record, index: int, run: Record) -> None:
+    """Let one detector's weights travel to the cache. Asking for all at once would stall."""
+    if index < context.detector_count and not context.times.cells:
+        rows = singles(_rows_of(context, index, run, 0)[0], 0)
+        for line in range(8 * run.blocks):
+            prefetch(rows, line * LANES)
+
+
+@inline
 def _add_between_rows(
     context: Record, index: int, run: Record, first: int, count: int, extras: Extras
 ) -> None:
     """Σ ω_j(t) h(F_j), the first term of equation 11, with ω interpolated from four rows."""
     found, strain, zero = detectors_of(context)[index].found, context.strain, single(0.0)
-    place, blocks = found.arrival * context.rate + context.half_rows, run.blocks
-    rows = _own(run.linear, index) + 4 * PAIR * ((int(place) - 1) * blocks + first)
-    stencil = spline_weights(place - int(place))
+    (rows, offset), blocks = _rows_of(context, index, run, first), run.blocks
+    stencil = spline_weights(offset)
     real = imag = zero
     for block in range(count):
         weight = scaled(_load_pair(rows, block, zero), stencil[0])
@@ -240,6 +256,8 @@ def _add_linear(context: Record, run: Record, extras: Extras) -> None:
         count = min(live - first, BLOCKS_AT_ONCE)
         fill_planes(context, run, first, count, True)
         for index in range(context.detector_count):
+            if first == 0:
+                _fetch_rows(context, index + 2, run)
             _fill_strain(context, context.planes, index, run, first, count, single(0.0), extras)
             if not stride:
                 _add_between_rows(context, index, run, first, count, extras)
@@ -255,7 +273,7 @@ def _add_linear(context: Record, run: Record, extras: Extras) -> None:
 @inline
 def add_roq(context: Record, patch: Record, extras: Extras) -> None:
     """Add the two ROQ sums to each detector's response. The weights are in single precision."""
-    _add_linear(context, patch.linear, extras)
+    _fetch_rows(context, 0, patch.linear)
     run = patch.quadratic
     live = live_blocks(run, context.signal.end)
     for first in range(0, live, BLOCKS_AT_ONCE):
@@ -264,6 +282,8 @@ def add_roq(context: Record, patch: Record, extras: Extras) -> None:
         for index in range(context.detector_count):
             _fill_strain(context, context.planes, index, run, first, count, single(0.0), extras)
             _add_norm(context, index, run, first, count, single(0.0), extras)
+    _fetch_rows(context, 1, patch.linear)
+    _add_linear(context, patch.linear, extras)
 
 
 @routine
