@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from bilby_roq_pv2.compiler.jit import inline
+from bilby_roq_pv2.compiler.jit import inline, without_reference_counts
 
 #: A float, or an array of floats.
 Values: TypeAlias = Any
@@ -104,6 +104,7 @@ def lambdas_of_equal_radii(mass_ratio: Values, tilde: Values) -> tuple[Values, V
     return lambda_2 * fifth, lambda_2
 
 
+@without_reference_counts
 @inline
 def read_lambdas(
     mass_ratio: float, values: Values, places: tuple[int, int, int, int]

@@ -21,7 +21,7 @@ from bilby_roq_pv2.evaluation.response_curves import CURVE_INDEX
 from bilby_roq_pv2.log import logger
 from bilby_roq_pv2.priors.conversion import Conversion, Samples, convert_rows, equation_of_state
 from bilby_roq_pv2.priors.domain import binaries_of, draw_priors
-from bilby_roq_pv2.tolerance import CERTIFIED_SNR, LOUDEST_SNR
+from bilby_roq_pv2.tolerance import CERTIFIED_SNR, LOUDEST_SNR, tolerance
 from bilby_roq_pv2.waveform.model import TIDES
 
 _DRAWS = 3000
@@ -31,6 +31,9 @@ _COSTLY_FREQUENCIES = 400_000  # what the search may ask of a waveform that is n
 _FEWEST_CALLS = 48
 _NEAR_PEAK = 4
 _FROM_PRIOR = 8
+_BINS_FOR_BILBY = (
+    800_000  # that its likelihood is asked for in all, but for two points of each kind
+)
 _CALIBRATION_DRAWS = 24  # the data hardly constrain it, and its error varies much between draws
 _FAINTEST_SNR = 15.0  # prior draws are made at least this loud, or they could show no error
 _MUCH_FALLBACK = 0.05
@@ -69,6 +72,9 @@ class StartUp:
         points, snr = self._check_points(norms, patches, round(effort * _SEARCH_CALLS))
         self._suit_loudness(snr)
         self._screen_patches(patches)
+        points, self._near_peak = self._most_telling(
+            points, len(reference.interferometers.frequency_array)
+        )
         found = self._suit_errors(Comparison.at(self.evaluator, reference, points))
         self.report = self._conclude(found, snr, patches)
         if found.shares.max() <= 1:
@@ -131,6 +137,25 @@ class StartUp:
         if problem.marginalise_curves:
             points[CURVE_INDEX] = np.arange(len(points["psi"])) % problem.curve_counts[CURVE_INDEX]
         return points, float(snrs[0])
+
+    def _most_telling(self, points: Samples, bins: int) -> tuple[Samples, int]:
+        """The points for bilby to judge, and how many of the first are near the best fit.
+
+        Its calls take long if the signal does. Our own sum over every bin then judges all the
+        points, and bilby gets the best fit and those where the fast sums are worst.
+        """
+        count, plain = max(_BINS_FOR_BILBY // bins, 4), self.evaluator.without_conversion()
+        if count >= len(points["psi"]) or not plain.problem.model.is_native:
+            return points, _NEAR_PEAK
+        fast, exact = (
+            plain.engine.examine(*plain.table(points), marginalised=False, route=r).log_likelihood
+            for r in (BASIS, BINS)
+        )
+        shares = np.abs(fast - exact) / tolerance(exact, np.nanmax(exact))
+        worst_first = np.argsort(-np.nan_to_num(shares, nan=np.inf))
+        near = [0, *worst_first[(worst_first > 0) & (worst_first < _NEAR_PEAK)][:1]]
+        others = worst_first[worst_first >= _NEAR_PEAK][: count - len(near)]
+        return take(points, np.concatenate([near, others])), len(near)
 
     def _go_over(self, problem: Problem, why: str, to: str = "the multiband lattice") -> None:
         logger.warning(f"{why} Going over to {to}, which is slower and holds the tolerance.")
@@ -210,7 +235,7 @@ class StartUp:
         return found.using(self.evaluator)
 
     def _conclude(self, found: Comparison, snr: float, patches: Doubles) -> dict[str, float]:
-        share, near_peak = float(found.shares.max()), float(found.errors[:_NEAR_PEAK].max())
+        share, near_peak = float(found.shares.max()), float(found.errors[: self._near_peak].max())
         if share > 1:
             cause = diagnose(found)
             # Where LAL disagrees with itself at a few points, the run is still worth making.

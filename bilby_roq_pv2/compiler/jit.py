@@ -61,6 +61,17 @@ def routine(function: Function) -> Function:
     return _helper(function, forceinline=False)  # unless stated, numba takes it from the caller
 
 
+def without_reference_counts(helper: Function) -> Function:
+    """Mark a helper that neither makes nor returns an array.
+
+    numba would count references to every array of every tuple that is passed on, atomically, which
+    costs as much as the rest of a chain's step. An unmarked helper follows whichever caller is
+    compiled first, so one that several kernels share needs a mark of its own.
+    """
+    getattr(helper, "targetoptions", {})["_nrt"] = False
+    return helper
+
+
 def kernel(function: Function) -> Function:
     """Compile on first call and cache on disk. The call releases the GIL."""
     dispatcher = numba.njit(nogil=True, **_OPTIONS)(function)

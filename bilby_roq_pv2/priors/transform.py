@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from bilby_roq_pv2.compiler.jit import inline, kernel
+from bilby_roq_pv2.compiler.jit import inline, kernel, without_reference_counts
 from bilby_roq_pv2.parameters import (
     TIDAL_NAMES,
     lambda_tildes,
@@ -71,6 +71,7 @@ def _look_up(cells: Floats, guides: Integers, guide: int, u: float) -> float:
     return cells[low, 2] + t * (cells[low, 3] + t * (cells[low, 4] + t * cells[low, 5]))
 
 
+@without_reference_counts
 @inline
 def rescale_one(prior: CompiledPrior, index: int, u: float) -> float:
     """The value of one sampled parameter at the quantile ``u`` of its prior."""
@@ -89,6 +90,7 @@ def rescale_one(prior: CompiledPrior, index: int, u: float) -> float:
     return min(max(value, this["minimum"]), this["maximum"])
 
 
+@without_reference_counts
 @inline
 def rescale(prior: CompiledPrior, unit: Floats, point: Floats) -> None:
     """Fill the sampled part of ``point`` from a position in the unit cube."""
@@ -96,6 +98,7 @@ def rescale(prior: CompiledPrior, unit: Floats, point: Floats) -> None:
         point[index] = rescale_one(prior, index, unit[index])
 
 
+@without_reference_counts
 @inline
 def mass_ratio_at(slots: Integers, point: Floats) -> float:
     """``slots`` says where each of `MASSES` is in the point."""
@@ -106,6 +109,7 @@ def mass_ratio_at(slots: Integers, point: Floats) -> float:
     return point[slots[1]] / point[slots[0]]
 
 
+@without_reference_counts
 @inline
 def is_allowed(prior: CompiledPrior, point: Floats) -> bool:
     """Whether a point meets the constraints."""

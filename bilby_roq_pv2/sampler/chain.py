@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bilby_roq_pv2.compiler.jit import inline, kernel
+from bilby_roq_pv2.compiler.jit import inline, kernel, without_reference_counts
 from bilby_roq_pv2.priors.transform import (
     PERIODIC,
     REFLECTIVE,
@@ -98,6 +98,7 @@ def _step_scale(stream: Stream, dimensions: int) -> float:
     return -0.25 * math.log(product) * 2.38 / math.sqrt(2 * dimensions)
 
 
+@without_reference_counts
 @inline
 def _propose(
     prior: CompiledPrior,

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from bilby.core.likelihood import Likelihood
 
-from bilby_roq_pv2.compiler.jit import inline
+from bilby_roq_pv2.compiler.jit import inline, without_reference_counts
 from bilby_roq_pv2.evaluation.compiled import CompiledLikelihood, call_compiled
 from bilby_roq_pv2.priors.tables import NotCompilable
 from bilby_roq_pv2.priors.transform import CompiledPrior, Floats, Integers
@@ -27,6 +27,7 @@ class Target(NamedTuple):
     offset: float  # added to the log likelihood ratio
 
 
+@without_reference_counts
 @inline
 def log_likelihood_at(target: Target, point: Floats, arguments: Floats) -> float:
     """``arguments`` is a workspace as long as ``target.slots``."""

@@ -15,7 +15,7 @@ from numba.core.typing import Context, Signature
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-from bilby_roq_pv2.compiler.jit import Function, inline, routine
+from bilby_roq_pv2.compiler.jit import inline, without_reference_counts
 
 #: One number: the state of a stream.
 Stream = NDArray[np.uint64]
@@ -25,17 +25,6 @@ Seeds = NDArray[np.uint64]
 def new_seeds(rng: np.random.Generator, count: int) -> Seeds:
     """The first states of so many streams."""
     return np.asarray(rng.bit_generator.random_raw(count), dtype=np.uint64)
-
-
-def without_reference_counts(function: Function) -> Function:
-    """Compile a helper that makes no arrays, with the helpers that it calls.
-
-    numba would count references to every array of every tuple that is passed on, atomically, which
-    costs as much as the rest of a step.
-    """
-    helper = routine(function)
-    getattr(helper, "targetoptions", {})["_nrt"] = False
-    return helper
 
 
 @intrinsic
@@ -51,6 +40,7 @@ def take_ticket(typing_context: Context, counter: types.Array) -> tuple[Signatur
     return types.int64(counter), generate
 
 
+@without_reference_counts
 @inline
 def uniform(stream: Stream) -> float:
     """The stream's next number, in the open interval (0, 1)."""

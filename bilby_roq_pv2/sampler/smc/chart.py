@@ -19,7 +19,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from bilby_roq_pv2.compiler.jit import inline
+from bilby_roq_pv2.compiler.jit import inline, routine, without_reference_counts
 from bilby_roq_pv2.parameters import primary_per_chirp_mass, total_per_chirp_mass
 from bilby_roq_pv2.priors.transform import (
     MASSES,
@@ -29,7 +29,6 @@ from bilby_roq_pv2.priors.transform import (
     mass_ratio_at,
     rescale_one,
 )
-from bilby_roq_pv2.sampler.streams import without_reference_counts
 
 #: One element of an array of one of the record types below.
 Record: TypeAlias = Any
@@ -298,6 +297,7 @@ def _interleaved(u: float, periods: int) -> float:
 
 
 @without_reference_counts
+@routine
 def locate(
     chart: Record, is_plain: Floats, prior: CompiledPrior, unit: Floats, point: Floats
 ) -> float:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bilby_roq_pv2.compiler.jit import inline, kernel
+from bilby_roq_pv2.compiler.jit import inline, kernel, routine, without_reference_counts
 from bilby_roq_pv2.compiler.lanes import LANES
 from bilby_roq_pv2.priors.transform import CompiledPrior, Floats, Integers, new_point
 from bilby_roq_pv2.sampler.problem import RULED_OUT, Problem, Target
@@ -19,7 +19,6 @@ from bilby_roq_pv2.sampler.streams import (
     Stream,
     take_ticket,
     uniform,
-    without_reference_counts,
 )
 from bilby_roq_pv2.sampler.workers import INVALID, STEPS
 
@@ -151,6 +150,7 @@ def _new_place(proposal: Proposal) -> Place:
     return Place(np.empty(size), np.empty(size), np.empty(LANES), np.empty(count))
 
 
+@without_reference_counts
 @inline
 def _copy(source: np.ndarray, target: np.ndarray) -> None:
     for index in range(len(source)):
@@ -184,6 +184,7 @@ class Workspace(NamedTuple):
 
 
 @without_reference_counts
+@routine
 def _run_chain(
     prior: CompiledPrior, target: Target, chains: Chains, row: int, out: Trails, space: Workspace
 ) -> None:

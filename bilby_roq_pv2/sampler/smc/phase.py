@@ -12,11 +12,10 @@ for any waveform. The shift is merely most useful where the mode exp(2i phase) d
 import math
 from typing import NamedTuple
 
-from bilby_roq_pv2.compiler.jit import inline
+from bilby_roq_pv2.compiler.jit import inline, routine, without_reference_counts
 from bilby_roq_pv2.priors.transform import Floats, Integers
 from bilby_roq_pv2.sampler.problem import Target, log_likelihood_at
 from bilby_roq_pv2.sampler.smc.chart import Record
-from bilby_roq_pv2.sampler.streams import without_reference_counts
 
 
 class Overlaps(NamedTuple):
@@ -42,6 +41,7 @@ def _best_offset(
 
 
 @without_reference_counts
+@routine
 def shifted_log_likelihood(
     phase: Record, target: Target, overlaps: Overlaps, point: Floats, arguments: Floats
 ) -> float:

@@ -63,9 +63,10 @@ def new_scratch(proposal: Proposal) -> Scratch:
 @inline
 def _polynomial(proposal: Proposal, first: int, end: int, factors: Floats) -> float:
     terms, total = proposal.terms, 0.0
-    for term in range(first, end):
-        product = factors[terms[term, 0]] * factors[terms[term, 1]] * factors[terms[term, 2]]
-        total += proposal.coefficients[term] * product
+    # Unsigned, or each index would be tested for counting from the end.
+    for term in range(np.uint64(first), np.uint64(end)):
+        pair = factors[np.uint64(terms[term, 0])] * factors[np.uint64(terms[term, 1])]
+        total += proposal.coefficients[term] * (pair * factors[np.uint64(terms[term, 2])])
     return total
 
 

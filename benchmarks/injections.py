@@ -1,0 +1,171 @@
+"""A P-P test of smc_roq on a campaign's default prior, and how well two seeds agree.
+
+    python -m benchmarks.injections --seed 12 --count 1000 --repeated 100
+    python -m benchmarks.injections --seed 13 --count 100 --calibration
+
+With ``--calibration`` each detector's data have an error of their own, a spline of ten nodes that
+is drawn from its prior and sampled with the rest. Finished runs are kept in ``--outdir``, so the
+same command resumes.
+"""
+
+import argparse
+import functools
+from pathlib import Path
+
+import bilby
+import numpy as np
+from bilby.core.prior import PriorDict
+from bilby.gw.detector import InterferometerList
+from bilby.gw.prior import CalibrationPriorDict
+
+from benchmarks import record, samplers
+from bilby_roq_pv2 import PrecessingROQLikelihood
+from bilby_roq_pv2.parallel import available_cores, executor
+from bilby_roq_pv2.study.analysis import Analysis, sampled_priors
+from bilby_roq_pv2.study.injections import draw_injections
+from bilby_roq_pv2.study.pp import p_values, pp_figure
+from bilby_roq_pv2.study.recovery import packages_listed_once
+from bilby_roq_pv2.study.settings import Settings
+
+_TESTED = samplers.PARAMETERS[:15]
+_NODES, _UNCERTAINTY = 10, 0.05  # of the amplitude, and of the phase in radians
+_SNRS = (8, 50)
+_AGREEMENT = 0.01  # bits
+
+
+class Calibrated(Analysis):
+    """With a calibration spline in each detector."""
+
+    def detectors(self) -> InterferometerList:
+        detectors = super().detectors()
+        for ifo in detectors:
+            band = (ifo.minimum_frequency, ifo.maximum_frequency)
+            ifo.calibration_model = bilby.gw.calibration.CubicSpline(
+                f"recalib_{ifo.name}_", *band, _NODES
+            )
+        return detectors
+
+    def priors_at(self, trigger: float) -> PriorDict:
+        priors = super().priors_at(trigger)
+        band = (self.settings.minimum_frequency, self.settings.maximum_frequency)
+        for name in self.curves:
+            spline = CalibrationPriorDict.constant_uncertainty(
+                _UNCERTAINTY, _UNCERTAINTY, *band, _NODES, name
+            )
+            priors.update({key: prior for key, prior in spline.items() if not prior.is_fixed})
+        return priors
+
+
+class Trial:
+    """One injection, in its noise."""
+
+    def __init__(self, analysis: Analysis, number: int) -> None:
+        self.analysis, self.number = analysis, number
+        (injection,) = draw_injections(analysis, [number])
+        self.trigger, priors = injection.trigger, analysis.priors_at(injection.trigger)
+        rng = np.random.default_rng([analysis.settings.seed, number])
+        names = sorted(name for name in priors if name.startswith("recalib"))
+        errors = {name: float(priors[name].rescale(rng.random())) for name in names}
+        self.truth = {name: injection.parameters[name] for name in samplers.PARAMETERS} | errors
+        self.detectors = analysis.simulate(injection.signal | errors, self.trigger, number)
+        self.snr = np.linalg.norm([ifo.meta_data["optimal_SNR"] for ifo in self.detectors])
+
+    def _make(self) -> tuple[PrecessingROQLikelihood, PriorDict]:
+        likelihood = self.analysis.likelihood(self.detectors, self.trigger)
+        return likelihood, sampled_priors(likelihood)
+
+    def run(self, folder: Path, turn: int) -> samplers.Run:
+        """The first recovery, or the second."""
+        name = f"{type(self.analysis).__name__}_{self.analysis.settings.seed}_{self.number}"
+        seed = 2 * self.number + turn
+        with packages_listed_once:
+            return samplers.kept(folder, name, self._make, samplers.SMC, seed, **samplers.LEAN)
+
+
+def _first(analysis: Analysis, folder: Path, number: int) -> tuple[dict, samplers.Run, float]:
+    """The credible levels of the truth, the run without its samples, and the SNR."""
+    bilby.core.utils.logger.setLevel("ERROR")
+    trial = Trial(analysis, number)
+    run = trial.run(folder, 0)
+    pairs = zip(trial.truth.items(), run.samples, strict=True)
+    levels = {name: np.mean(samples < truth) for (name, truth), samples in pairs}
+    return levels, run._replace(samples=np.empty(0)), trial.snr
+
+
+def _both(analysis: Analysis, folder: Path, number: int) -> tuple[float, float, bool]:
+    """How far two seeds differ, in bits and in ln Z, and whether either warned."""
+    bilby.core.utils.logger.setLevel("ERROR")
+    trial = Trial(analysis, number)
+    first, second = trial.run(folder, 0), trial.run(folder, 1)
+    bits = samplers.largest_divergence(first.samples, second.samples)[0]
+    gap = abs(first.log_bayes_factor - second.log_bayes_factor)
+    return bits, gap, bool(first.warned or second.warned)
+
+
+def _p_p_lines(levels: dict[str, np.ndarray], runs: list[samplers.Run]) -> dict[str, str]:
+    found = p_values({name: levels[name] for name in _TESTED})
+    least = min(_TESTED, key=found.__getitem__)
+    lines = {
+        "combined p-value of the 15 parameters": f"{found['combined']:.3f}",
+        "smallest p-value": f"{found[least]:.3f} ({least})",
+        "p-value of theta_jn": f"{found['theta_jn']:.3f}",
+    }
+    if errors := {name: levels[name] for name in levels if name.startswith("recalib")}:
+        lines[f"combined p-value of the {len(errors)} of calibration"] = (
+            f"{p_values(errors)['combined']:.3f}"
+        )
+    calls, seconds = np.transpose([(run.calls / 1e6, run.cpu_seconds) for run in runs])
+    return lines | {
+        "runs that tried again": f"{sum(run.attempts > 1 for run in runs)}",
+        "runs that warned": f"{sum(run.warned for run in runs)}",
+        "M calls: median, mean, most": f"{np.median(calls):.2f}, {calls.mean():.2f}, "
+        f"{calls.max():.1f}",
+        "CPU s: median, mean": f"{np.median(seconds):.1f}, {seconds.mean():.1f}",
+    }
+
+
+def _pair_lines(pairs: list[tuple[float, float, bool]]) -> dict[str, str]:
+    bits, gaps, warned = np.transpose(pairs)
+    is_apart = bits > _AGREEMENT
+    return {
+        f"pairs of seeds, at SNR {_SNRS[0]} to {_SNRS[1]}": f"{len(pairs)}",
+        f"those within {_AGREEMENT} bits": f"{np.sum(~is_apart)}",
+        "others that did not warn": f"{np.sum(is_apart & (warned == 0))}",
+        "JS of a pair, bits: median, most": f"{np.median(bits):.4f}, {bits.max():.4f}",
+        "ΔlnZ of a pair: median, most": f"{np.median(gaps):.3f}, {gaps.max():.3f}",
+    }
+
+
+def measure(options: argparse.Namespace) -> str:
+    kind = Calibrated if options.calibration else Analysis
+    shared = (kind.prepare(None, Settings(seed=options.seed)), options.outdir)
+    with executor(options.workers) as pool:
+        found = pool.map(functools.partial(_first, *shared), range(options.count))
+        rows, runs, snrs = zip(*found, strict=True)
+        levels = {name: np.array([row[name] for row in rows]) for name in rows[0]}
+        lines = _p_p_lines(levels, list(runs))
+        chosen = [number for number, snr in enumerate(snrs) if _SNRS[0] <= snr <= _SNRS[1]]
+        if chosen := chosen[: options.repeated]:
+            lines |= _pair_lines(list(pool.map(functools.partial(_both, *shared), chosen)))
+    pp_figure({name: levels[name] for name in _TESTED}).savefig(options.outdir / "pp.png")
+    header = ["", f"{options.count} injections, seed {options.seed}"]
+    return record.table(header, [list(line) for line in lines.items()])
+
+
+def main() -> None:
+    parser = record.make_parser(__doc__)
+    add = parser.add_argument
+    add("--seed", type=int, required=True, help="of the injections and their noise")
+    add("--count", type=int, default=100, help="of injections")
+    add("--repeated", type=int, default=0, help="injections that get a second seed")
+    add("--calibration", action="store_true")
+    add("--workers", type=int, default=available_cores())
+    options = parser.parse_args()
+    bilby.core.utils.logger.setLevel("ERROR")
+    name = "injections" + " with calibration" * options.calibration
+    path = options.outdir / f"{name.replace(' ', '_')}.md"
+    record.publish({name: measure(options)}, path, options.docs)
+
+
+if __name__ == "__main__":
+    main()
