@@ -1,22 +1,23 @@
 """smc_roq against dynesty_roq: the cost of a whole analysis, and whether the answers agree.
 
     python -m benchmarks.samplers cases --data FOLDER [--cases GW150914 8s] [--nested 1000/60]
-    python -m benchmarks.samplers injections [--count 60] [--repeated 20] [--seed 4]
     python -m benchmarks.samplers threads
 
 ``cases`` times each run from the data to the saved result, on one core, with warm caches. FOLDER is
-as for ``examples/real_events.py``. ``injections`` is a P-P test of smc_roq on a campaign's default
-prior, and recovers some injections with a second seed. ``threads`` needs two idle cores.
+as for ``examples/real_events.py``. Every run is judged against the pooled runs of ``--long``.
+``threads`` needs two idle cores.
 Finished runs are kept in ``--outdir``, so the same command resumes.
 """
 
 import argparse
-import itertools
+import contextlib
+import os
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
+from unittest import mock
 
 import bilby
 import numpy as np
@@ -27,16 +28,16 @@ from benchmarks import cases, record
 from bilby_roq_pv2 import PrecessingROQLikelihood
 from bilby_roq_pv2.files import atomic_path
 from bilby_roq_pv2.parallel import executor, one_blas_thread
-from bilby_roq_pv2.study.analysis import Analysis, sampled_priors
+from bilby_roq_pv2.sampler.plugin import DynestyROQ
+from bilby_roq_pv2.sampler.smc.plugin import SMCROQ
+from bilby_roq_pv2.sampler.smc.run import Run as SMCRun
+from bilby_roq_pv2.sampler.workers import Workers
 from bilby_roq_pv2.study.divergence import divergences
-from bilby_roq_pv2.study.injections import draw_injections
-from bilby_roq_pv2.study.pp import p_values
-from bilby_roq_pv2.study.settings import Settings
 
 CASES = ("GW150914", "GW151226", "8s", "128s")
 SMC = "smc_roq"
 SNR = 20.0
-_LEAN = {"save": False, "self_check": 0, "check_point": False}
+LEAN = {"save": False, "self_check": 0, "check_point": False}
 PARAMETERS = (
     *("chirp_mass", "mass_ratio", "a_1", "a_2", "tilt_1", "tilt_2", "phi_12", "phi_jl", "theta_jn"),
     *("psi", "ra", "dec", "geocent_time", "luminosity_distance", "phase", "chi_eff", "chi_p"),
@@ -47,7 +48,7 @@ Maker = Callable[[], tuple[PrecessingROQLikelihood, BBHPriorDict]]
 
 
 class Run(NamedTuple):
-    """One analysis. ``samples`` has a row for each of `PARAMETERS`."""
+    """One analysis. ``samples`` has a row for each of `PARAMETERS`, then for any calibration."""
 
     samples: np.ndarray
     log_bayes_factor: float
@@ -60,6 +61,11 @@ class Run(NamedTuple):
     warned: bool
 
 
+def _cpu_seconds() -> float:
+    """With those of other programs: bilby starts pip before each run."""
+    return sum(os.times()[:4])
+
+
 def analyse(make: Maker, setting: str, seed: int, **changes: object) -> Run:
     """``setting`` is ``smc_roq``, or dynesty_roq's ``nlive/naccept``."""
     options = {"sampler": SMC}
@@ -67,7 +73,7 @@ def analyse(make: Maker, setting: str, seed: int, **changes: object) -> Run:
         nlive, naccept = map(int, setting.split("/"))
         options = {"sampler": "dynesty_roq", "nlive": nlive, "naccept": naccept}
     with one_blas_thread, tempfile.TemporaryDirectory() as folder:
-        start = time.process_time()
+        start = _cpu_seconds()
         result = bilby.run_sampler(
             *make(),
             outdir=folder,
@@ -76,10 +82,11 @@ def analyse(make: Maker, setting: str, seed: int, **changes: object) -> Run:
             conversion_function=bilby.gw.conversion.generate_all_bbh_parameters,
             **{"save": "hdf5"} | options | changes,
         )
-        seconds = time.process_time() - start
+        seconds = _cpu_seconds() - start
     report = result.meta_data.get(SMC, {"attempts": 1, "converged": True})
+    calibration = sorted(key for key in result.search_parameter_keys if key.startswith("recalib"))
     return Run(
-        result.posterior[list(PARAMETERS)].to_numpy().T,
+        result.posterior[[*PARAMETERS, *calibration]].to_numpy().T,
         result.log_bayes_factor,
         result.log_evidence_err,
         result.num_likelihood_evaluations,
@@ -104,7 +111,7 @@ def kept(folder: Path, name: str, make: Maker, setting: str, seed: int, **change
 
 def largest_divergence(first: np.ndarray, second: np.ndarray) -> tuple[float, str]:
     """Jensen-Shannon's, in bits, and the parameter that has it."""
-    pairs = zip(first, second, PARAMETERS, strict=True)
+    pairs = zip(first, second, PARAMETERS, strict=False)
     return max((divergences(one, other)[1], name) for one, other, name in pairs)
 
 
@@ -134,100 +141,98 @@ def _maker(
 
 
 def compare_cases(options: argparse.Namespace) -> str:
-    lines, variant = [], "_time" * options.marginalise_time
+    lines = []
     for case in options.cases:
+        name = case + "_time" * options.marginalise_time
         make = maker(case, options.data, time_marginalization=options.marginalise_time)
         # A first, tiny run warms the caches and does the imports.
-        analyse(make, "20/1", 0)
-        ours = [kept(options.outdir, case + variant, make, SMC, seed) for seed in options.seeds]
-        lines.append(_line(case, SMC, ours, ours))
-        for setting in options.nested:
-            runs = [
-                kept(options.outdir, case + variant, make, setting, s) for s in options.nested_seeds
-            ]
-            lines.append(_line(case, f"dynesty_roq {setting}", runs, ours))
+        analyse(make, "20/1", 0, self_check=1)
+        ours = [kept(options.outdir, name, make, SMC, seed) for seed in options.seeds]
+        nested = {
+            setting: kept(options.outdir, name, make, setting, 1) for setting in options.nested
+        }
+        long = [
+            kept(options.outdir, name, make, setting, seed)
+            for seed, setting in enumerate(options.long, start=1)
+        ]
+        lines.append([case, *_line(SMC, ours, ours, long)])
+        for setting, run in nested.items():
+            others = [one for one in long if not np.array_equal(one.samples, run.samples)]
+            lines.append(["", *_line(f"dynesty_roq {setting}", [run], ours, others)])
+        if long:
+            lines.append(["", "the long runs", *[""] * 4, _evidences(long), ""])
     header = ["case", "sampler", "CPU s", "over smc_roq's", "M calls", "effective samples a CPU s"]
-    return record.table([*header, "ln Bayes factor", "JS to smc_roq, bits"], lines)
+    return record.table([*header, "ln Bayes factor", "JS to the long runs, bits"], lines)
 
 
-def _line(case: str, title: str, runs: list[Run], ours: list[Run]) -> list[str]:
-    """The divergence is the largest between two seeds, or of any of ours from the pooled runs."""
-    seconds = np.median([run.cpu_seconds for run in runs])
-    pooled = np.hstack([run.samples for run in runs])
-    pairs = [(pooled, run.samples) for run in ours]
-    if runs is ours:
-        pairs = list(itertools.combinations([run.samples for run in ours], 2))
-    worst = max((largest_divergence(*pair) for pair in pairs), default=(np.nan, "one run"))
+def _evidences(runs: list[Run]) -> str:
+    return ", ".join(f"{run.log_bayes_factor:.2f}" for run in runs) + f" ± {runs[-1].error:.2f}"
+
+
+def _line(title: str, runs: list[Run], ours: list[Run], long: list[Run]) -> list[str]:
+    """The divergence is that of the worst run, in its worst parameter."""
+    seconds, worst = np.median([run.cpu_seconds for run in runs]), ""
+    if long:
+        pooled = np.hstack([run.samples for run in long])
+        worst = "{:.4f} ({})".format(*max(largest_divergence(pooled, run.samples) for run in runs))
     return [
-        case,
         title + " (warned)" * any(run.warned for run in runs),
         f"{seconds:.1f}",
         f"{seconds / np.median([run.cpu_seconds for run in ours]):.1f}",
         f"{np.median([run.calls for run in runs]) / 1e6:.2f}",
         f"{np.median([run.effective_samples for run in runs]) / seconds:.0f}",
-        ", ".join(f"{run.log_bayes_factor:.2f}" for run in runs) + f" ± {runs[0].error:.2f}",
-        "{:.4f} ({})".format(*worst),
+        _evidences(runs),
+        worst,
     ]
 
 
-def recover_injections(options: argparse.Namespace) -> str:
-    analysis = Analysis.prepare(None, Settings(seed=options.seed))
-    levels, runs, apart = [], [], []
-    for injection in draw_injections(analysis, range(options.count)):
-        detectors = analysis.simulate(injection.signal, injection.trigger, injection.number)
+@contextlib.contextmanager
+def _timed(kind: type, name: str) -> Iterator[np.ndarray]:
+    """The seconds that a method takes in all: by the clock, and of CPU."""
+    method, seconds = getattr(kind, name), np.zeros(2)
 
-        def make(detectors: InterferometerList = detectors, trigger: float = injection.trigger):
-            likelihood = analysis.likelihood(detectors, trigger)
-            return likelihood, sampled_priors(likelihood)
+    def timed(*arguments: object) -> object:
+        seconds[:] -= time.perf_counter(), time.process_time()
+        outcome = method(*arguments)
+        seconds[:] += time.perf_counter(), time.process_time()
+        return outcome
 
-        name = f"injection_{options.seed}_{injection.number}"
-        runs.append(first := kept(options.outdir, name, make, SMC, 2 * injection.number, **_LEAN))
-        truth = [injection.parameters[name] for name in PARAMETERS[:15]]
-        levels.append(np.mean(truth > first.samples[:15].T, axis=0))
-        snr = np.linalg.norm([ifo.meta_data["optimal_SNR"] for ifo in detectors])
-        if 8 <= snr <= 50 and len(apart) < options.repeated:
-            runs.append(
-                second := kept(options.outdir, name, make, SMC, 2 * injection.number + 1, **_LEAN)
-            )
-            bits = largest_divergence(first.samples, second.samples)[0]
-            apart.append((bits, abs(first.log_bayes_factor - second.log_bayes_factor)))
-    found = p_values(dict(zip(PARAMETERS, np.transpose(levels), strict=False)))
-    least = min(PARAMETERS[:15], key=found.__getitem__)
-    bits, gaps = np.reshape(apart, (-1, 2)).T
-    lines = {
-        "combined p-value": f"{found['combined']:.3f}",
-        "smallest p-value": f"{found[least]:.3f} ({least})",
-        "p-value of theta_jn": f"{found['theta_jn']:.3f}",
-        "runs; tried again; warned": f"{len(runs)}; {sum(run.attempts > 1 for run in runs)}; "
-        f"{sum(run.warned for run in runs)}",
-        "M calls: median, most": "{:.2f}, {:.2f}".format(
-            *np.quantile([run.calls / 1e6 for run in runs], [0.5, 1])
-        ),
-        "pairs of seeds; those within 0.01 bits": f"{len(bits)}; {np.sum(bits <= 0.01)}",
-        "largest JS and ΔlnZ of a pair": f"{bits.max(initial=0):.4f}, {gaps.max(initial=0):.3f}",
-    }
-    return record.table(["", f"{options.count} injections"], [list(line) for line in lines.items()])
+    with mock.patch.object(kind, name, timed):
+        yield seconds
 
 
-def _sampling_seconds(setting: str, npool: int) -> float:
+def _sampling(setting: str, npool: int) -> tuple[np.ndarray, np.ndarray]:
+    """`_timed` for the sampling, and for those parts of smc_roq's that threads share."""
     bilby.core.utils.logger.setLevel("ERROR")
     make = maker("4s", None)
-    analyse(make, "20/1", 0)
-    return analyse(make, setting, 1, npool=npool).sampling_seconds
+    analyse(make, SMC if setting == SMC else "20/1", 0, **LEAN)
+    sampling = (SMCROQ, "_run_to_the_end") if setting == SMC else (DynestyROQ, "run_sampler")
+    with (
+        _timed(*sampling) as whole,
+        _timed(Workers, "finish") as chains,
+        _timed(SMCRun, "_for_halves") as fits,
+    ):
+        for seed in range(4 if setting == SMC else 1):
+            analyse(make, setting, seed, npool=npool, **LEAN)
+    return whole, chains + fits
 
 
 def compare_threads(options: argparse.Namespace) -> str:
+    """The last two columns are the time that one core stands idle, over the CPU time."""
     lines = []
     for setting in (SMC, *options.nested):
         with executor(2) as pool:
-            apart = np.mean(list(pool.map(_sampling_seconds, [setting] * 2, [1] * 2)))
-        together = _sampling_seconds(setting, 2)
-        lines.append([setting, f"{apart:.2f}", f"{together:.2f}", f"{apart / 2 / together:.0%}"])
-    return record.table(["sampler", "s, two runs at once", "s, two threads", "throughput"], lines)
+            apart = np.mean([one[0][0] for one in pool.map(_sampling, [setting] * 2, [1] * 2)])
+        whole, shared = _sampling(setting, 2)
+        serial, idle = ((2 * clock - cpu) / whole[1] for clock, cpu in (whole - shared, whole))
+        shares = [f"{apart / 2 / whole[0]:.0%}", f"{serial:.1%}" * (setting == SMC), f"{idle:.1%}"]
+        lines.append([setting, f"{apart:.1f}", f"{whole[0]:.1f}", *shares])
+    header = ["sampler", "s, two runs at once", "s, two threads", "throughput"]
+    return record.table([*header, "serial", "serial, or waiting for the other thread"], lines)
 
 
 def main() -> None:
-    parts = {"cases": compare_cases, "injections": recover_injections, "threads": compare_threads}
+    parts = {"cases": compare_cases, "threads": compare_threads}
     parser = record.make_parser(__doc__)
     add = parser.add_argument
     add("part", choices=parts)
@@ -235,11 +240,14 @@ def main() -> None:
     add("--cases", nargs="+", default=CASES)
     add("--seeds", nargs="+", type=int, default=[1, 2, 3], help="of smc_roq")
     add("--nested", nargs="*", default=["1000/60"], metavar="NLIVE/NACCEPT")
-    add("--nested-seeds", nargs="+", type=int, default=[1])
+    add(
+        "--long",
+        nargs="*",
+        default=["1000/60"] * 2,
+        metavar="NLIVE/NACCEPT",
+        help="one for each run",
+    )
     add("--marginalise-time", action="store_true")
-    add("--count", type=int, default=60, help="of injections")
-    add("--repeated", type=int, default=20, help="injections of SNR 8 to 50 that get a second seed")
-    add("--seed", type=int, default=4, help="of the injections")
     options = parser.parse_args()
     bilby.core.utils.logger.setLevel("ERROR")
     blocks = {f"samplers {options.part}": parts[options.part](options)}

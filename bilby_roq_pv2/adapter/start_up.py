@@ -31,9 +31,7 @@ _COSTLY_FREQUENCIES = 400_000  # what the search may ask of a waveform that is n
 _FEWEST_CALLS = 48
 _NEAR_PEAK = 4
 _FROM_PRIOR = 8
-_BINS_FOR_BILBY = (
-    800_000  # that its likelihood is asked for in all, but for two points of each kind
-)
+_BINS_FOR_BILBY, _FEWEST_FOR_BILBY = 800_000, 3  # over all the points that it judges; points
 _CALIBRATION_DRAWS = 24  # the data hardly constrain it, and its error varies much between draws
 _FAINTEST_SNR = 15.0  # prior draws are made at least this loud, or they could show no error
 _MUCH_FALLBACK = 0.05
@@ -144,7 +142,8 @@ class StartUp:
         Its calls take long if the signal does. Our own sum over every bin then judges all the
         points, and bilby gets the best fit and those where the fast sums are worst.
         """
-        count, plain = max(_BINS_FOR_BILBY // bins, 4), self.evaluator.without_conversion()
+        count = max(_BINS_FOR_BILBY // bins, _FEWEST_FOR_BILBY)
+        plain = self.evaluator.without_conversion()
         if count >= len(points["psi"]) or not plain.problem.model.is_native:
             return points, _NEAR_PEAK
         fast, exact = (
@@ -153,9 +152,10 @@ class StartUp:
         )
         shares = np.abs(fast - exact) / tolerance(exact, np.nanmax(exact))
         worst_first = np.argsort(-np.nan_to_num(shares, nan=np.inf))
-        near = [0, *worst_first[(worst_first > 0) & (worst_first < _NEAR_PEAK)][:1]]
-        others = worst_first[worst_first >= _NEAR_PEAK][: count - len(near)]
-        return take(points, np.concatenate([near, others])), len(near)
+        # One is always from the prior: the best fit may hide a fault, as when it hardly spins.
+        rows = np.union1d(0, worst_first[worst_first >= _NEAR_PEAK][:1])
+        rows = np.union1d(rows, worst_first[~np.isin(worst_first, rows)][: count - len(rows)])
+        return take(points, rows), int(np.sum(rows < _NEAR_PEAK))
 
     def _go_over(self, problem: Problem, why: str, to: str = "the multiband lattice") -> None:
         logger.warning(f"{why} Going over to {to}, which is slower and holds the tolerance.")

@@ -1,6 +1,7 @@
 """One injection from start to end: simulate, sample, and check against the full likelihood."""
 
 import contextlib
+import functools
 import io
 import logging
 import tempfile
@@ -8,7 +9,9 @@ import threading
 import time
 from collections.abc import Iterator
 from typing import NamedTuple
+from unittest import mock
 
+import bilby
 import h5py
 import numpy as np
 from bilby.core.result import Result
@@ -32,6 +35,10 @@ from bilby_roq_pv2.study.reweighting import reweight
 # bilby keeps its random generator and the running analysis in globals, which the threads of a Dask
 # worker would share.
 _ONE_AT_A_TIME = threading.Lock()
+#: bilby starts pip or conda before each run to list the packages, which can take seconds.
+packages_listed_once = mock.patch.object(
+    bilby.core.sampler, "env_package_list", functools.cache(bilby.core.utils.env_package_list)
+)
 
 
 class Recovery(NamedTuple):
@@ -50,7 +57,13 @@ def recover(analysis: Analysis, injection: Injection) -> Recovery:
             f"A worker has bilby_roq_pv2 {__version__}. Install {analysis.version} there too."
         )
     settings = analysis.settings
-    with _ONE_AT_A_TIME, one_blas_thread, _quiet() as warnings, tempfile.TemporaryDirectory() as at:
+    with (
+        _ONE_AT_A_TIME,
+        one_blas_thread,
+        packages_listed_once,
+        _quiet() as warnings,
+        tempfile.TemporaryDirectory() as at,
+    ):
         start = time.process_time()
         detectors = analysis.simulate(injection.signal, injection.trigger, injection.number)
         likelihood = analysis.likelihood(detectors, injection.trigger)

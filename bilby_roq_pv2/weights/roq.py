@@ -14,6 +14,7 @@ import numpy as np
 import scipy.fft
 import scipy.linalg
 from numpy.typing import NDArray
+from scipy.linalg.blas import ztrsm
 
 from bilby_roq_pv2.basis.foreign.rules import MatrixInterpolant
 from bilby_roq_pv2.basis.patch import Interpolant
@@ -181,13 +182,14 @@ def _recipe_weights(
     model = get_model(basis.waveform)
     frequencies, data, noise = _compressed(basis, model, detectors, grid)
     for patch in basis.patches:
-        runs = functools.partial(_interpolants, patch.linear, model, model.strain, frequencies)
+        runs = functools.partial(_interpolants, patch.linear, model, frequencies)
         linear = _linear_weights(grid, len(patch.linear.nodes), frequencies, data, runs)
-        power = functools.partial(_power, model)
-        quadratic = np.zeros((len(detectors), len(patch.quadratic.nodes)))
-        for run, matrix in _interpolants(patch.quadratic, model, power, frequencies):
-            quadratic += noise[:, run] @ matrix.T
-        yield linear, [_padded(row) for row in quadratic]
+        rule = patch.quadratic
+        norms = np.zeros((len(rule.points), len(detectors)))
+        for run in _runs(_end_of(rule, model, frequencies)):
+            norms += _power(model, rule.points, frequencies[run]) @ noise[:, run].T
+        quadratic = np.linalg.solve(_power(model, rule.points, rule.nodes), norms)
+        yield linear, [_padded(column) for column in quadratic.T]
 
 
 def _power(model: WaveformModel, points: Doubles, frequencies: Doubles) -> NDArray[np.float64]:
@@ -215,17 +217,23 @@ def _compressed(
     return plan.frequencies(bins), merged[0], merged[1]
 
 
+def _end_of(rule: Interpolant, model: WaveformModel, frequencies: Doubles) -> int:
+    """How many of the frequencies the rule's waveforms reach."""
+    return int(np.searchsorted(frequencies, model.end_frequency(rule.points).max(), side="right"))
+
+
 def _interpolants(
-    rule: Interpolant, model: WaveformModel, evaluate: Callable[..., Any], frequencies: NDArray[Any]
-) -> Iterator[tuple[slice, NDArray[Any]]]:
-    """B[node, frequency] in runs, up to where the rule's waveforms end."""
+    rule: Interpolant, model: WaveformModel, frequencies: Doubles
+) -> Iterator[tuple[slice, Complexes]]:
+    """B[node, frequency] in runs."""
     # V is ill-conditioned, yet a pivoted LU solve is accurate; its inverse would not be.
-    factors = scipy.linalg.lu_factor(evaluate(rule.points, rule.nodes))
-    end = int(np.searchsorted(frequencies, model.end_frequency(rule.points).max(), side="right"))
-    for start in range(0, end, _COLUMNS_AT_ONCE):
-        run = slice(start, min(start + _COLUMNS_AT_ONCE, end))
-        samples = evaluate(rule.points, frequencies[run])
-        yield run, scipy.linalg.lu_solve(factors, samples, check_finite=False)
+    order, lower, upper = scipy.linalg.lu(model.strain(rule.points, rule.nodes), p_indices=True)
+    points = rule.points[np.argsort(order)]
+    for run in _runs(_end_of(rule, model, frequencies)):
+        # Transposed, so that BLAS solves in place.
+        samples = model.strain(points, frequencies[run]).T
+        samples = ztrsm(1, lower.T, samples, side=1, diag=1, overwrite_b=True)
+        yield run, ztrsm(1, upper.T, samples, side=1, lower=1, overwrite_b=True).T
 
 
 def _matrix_weights(
@@ -239,7 +247,8 @@ def _matrix_weights(
 
 
 def _runs(size: int) -> Iterator[slice]:
-    return (slice(start, start + _COLUMNS_AT_ONCE) for start in range(0, size, _COLUMNS_AT_ONCE))
+    starts = range(0, size, _COLUMNS_AT_ONCE)
+    return (slice(start, min(start + _COLUMNS_AT_ONCE, size)) for start in starts)
 
 
 def _matrix_linear(
@@ -293,8 +302,9 @@ def _linear_weights(
         for run, matrix in runs():
             spreader.add(frequencies[run], data[:, run], matrix[start : start + width])
         for index, blocks in enumerate(weights):
-            rows = spreader.coefficients(index)
-            for first in range(0, rows.shape[1], LANES):
-                part, block = rows[:, first : first + LANES], blocks[:, (start + first) // LANES]
+            # A block at a time, which stays in the cache.
+            for first in range(0, min(width, nodes - start), LANES):
+                part = spreader.coefficients(index, slice(first, first + LANES))
+                block = blocks[:, (start + first) // LANES]
                 block[:, 0, : part.shape[1]], block[:, 1, : part.shape[1]] = part.real, part.imag
     return weights

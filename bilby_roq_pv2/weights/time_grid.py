@@ -118,10 +118,10 @@ class Spreader:
                 self._spectrum[:, low : low + part.shape[1]] += part
                 low += part.shape[1]
 
-    def coefficients(self, index: int) -> NDArray[np.complex64]:
+    def coefficients(self, index: int, functions: slice) -> NDArray[np.complex64]:
         """(row, function): one set's B-spline coefficients."""
         grid = self._grid
-        series = scipy.fft.fft(self._spectrum[index], axis=0)
+        series = scipy.fft.fft(self._spectrum[index, :, functions], axis=0)
         rows = series[np.arange(grid.rows) - grid.half_rows]
         rows *= grid.unspread[:, None].astype(np.float32)
         return rows

@@ -44,7 +44,7 @@ def fit_proposal(
     rows, widths, terms, coefficients = _shear(y[:core], weights, shears)
     readings, loadings, log_narrowing = _fit_calibration(y[:core], y[core:], weights)
     memberships = np.ones((1, len(weights)))
-    if previous is not None:
+    if previous is not None and count > 1:
         memberships = _mixture_of(previous).memberships(
             monomials(from_cube(previous, cubes).T[:core])
         )

@@ -70,7 +70,7 @@ def fit_mixture(
             groups.pop(rng.choice(len(groups), p=sizes / sizes.sum())), points, weights, rng
         )
     memberships = np.array(groups)
-    for _ in range(_STEPS - 1):
+    for _ in range(_STEPS - 1 if count > 1 else 0):
         memberships = _maximise(terms, len(points), memberships * weights, effective).memberships(
             terms
         )

@@ -93,26 +93,30 @@ class Mover:
         )
         return self.workers.start(chains)
 
-    def finish(self, pending: Pending[Trails], following: Pending[Trails] | None = None) -> Trails:
-        """As `Workers.finish`."""
-        trails = self.workers.finish(pending, following)
-        self.calls += int(trails.tallies[:, CALLS].sum())
+    def finish(self, *pending: Pending[Trails]) -> list[Trails]:
+        """Batches, in the order in which they were started."""
+        trails = [self.workers.finish(*pending[n : n + 2]) for n in range(len(pending))]
+        self.calls += sum(int(one.tallies[:, CALLS].sum()) for one in trails)
         return trails
 
     def run(
         self, proposal: Proposal, plan: Plan, rows: Floats, walk_steps: Floats | float
     ) -> Trails:
         """`start` and `finish`."""
-        return self.finish(self.start(proposal, plan, rows, walk_steps))
+        return self.finish(self.start(proposal, plan, rows, walk_steps))[0]
 
     def ratios(self, proposal: Proposal, rows: Floats) -> Floats:
         """ln(posterior / q) at each row, which a step of no length finds."""
         return self.run(proposal, Plan(POSTERIOR, 1, cycle=WALKS), rows, 0.0).ratios[:, 0]
 
 
-def rows_of(trails: Trails) -> Floats:
-    """(chain, state, column)."""
-    return np.dstack([trails.cubes, trails.log_likelihoods])
+def rows_of(*batches: Trails) -> Floats:
+    """(chain, state, column), for one batch after the other."""
+    states, size = batches[0].cubes.shape[1:]
+    rows = np.empty((sum(len(batch.cubes) for batch in batches), states, size + 1))
+    np.concatenate([batch.cubes for batch in batches], out=rows[..., :-1])
+    np.concatenate([batch.log_likelihoods for batch in batches], out=rows[..., -1])
+    return rows
 
 
 def tuned(steps: Floats | float, rates: Floats | float, shortest: float, most: float = 2) -> Floats:

@@ -244,12 +244,12 @@ class Run:
             self.mover.start(proposal, plan, starts, state.walk_step)
             for (_, starts), (proposal, _) in zip(fitted, fitted[::-1], strict=True)
         ]
-        trails = [self.mover.finish(*pending), self.mover.finish(pending[1])]
+        trails = self.mover.finish(*pending)
         tried = np.bincount(np.resize(CYCLE, steps), minlength=3).clip(1)
         rates = np.array([half.tallies[:, ACCEPTED:].mean(axis=0) / tried for half in trails])
         new = dataclasses.replace(
             state,
-            population=np.array([rows_of(half) for half in trails]),
+            population=rows_of(*trails).reshape(2, len(trails[0].cubes), kept, -1),
             level=level,
             proposals=(fitted[0][0], fitted[1][0]),
             rounds=state.rounds + 1,

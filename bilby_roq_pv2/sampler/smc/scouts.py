@@ -60,26 +60,32 @@ def first(mover: Mover, population: Floats) -> Floats:
 def _above_trend(mover: Mover, rows: Floats) -> Floats:
     """ln L, less a quadratic fit. It shows a mode that lies where the proposal does reach."""
     core, heights = np.delete(rows[:, :-1], mover.coordinates.nuisance, axis=1), rows[:, -1]
-    terms = monomials(((core - core.mean(axis=0)) / (core.std(axis=0) + 1e-12)).T)
     # A few hopeless draws must not set the trend.
     used = np.flatnonzero(heights >= np.quantile(heights, 0.1))[:: len(rows) // _FITTED | 1]
-    some = terms[:, used]
-    trend = np.linalg.solve(some @ some.T + 1e-6 * np.eye(len(some)), some @ heights[used])
-    return heights - trend @ terms
+    core = (core - core[used].mean(axis=0)) / (core[used].std(axis=0) + 1e-12)
+    terms, size = monomials(np.ascontiguousarray(core[used].T)), core.shape[1]
+    trend = np.linalg.solve(terms @ terms.T + 1e-6 * np.eye(len(terms)), terms @ heights[used])
+    form = np.zeros((size, size))
+    form[np.triu_indices(size)] = trend[1 + size :]
+    return heights - trend[0] - np.einsum("ij,ij->i", core @ form + trend[1 : 1 + size], core)
 
 
 def follow(mover: Mover, state: State, trails: list[Trails]) -> Floats:
     """The scouts after a round of chains: rows of a step size, the chart's cube and ln L."""
+    plan, proposal = Plan(POSTERIOR, _STEPS, cycle=WALKS), state.proposals[0]
+    # Those of earlier rounds keep the other threads busy while the new ones are chosen.
+    old = state.scouts.reshape(-1, 1 + state.population.shape[-1])
+    pending = [mover.start(proposal, plan, old[:, 1:], old[:, 0])] if len(old) else []
     scale = len(trails[0].ratios) / 500
     rows, ratios = state.population.reshape(-1, *state.population.shape[2:]), _ratios(trails)
     some = rows[:, :: -math.ceil(rows.shape[1] / _STATES)]
     excess = _above_trend(mover, some.reshape(-1, rows.shape[2])).reshape(some.shape[:2])
     new = [_best_states(rows, ratios, scale * _NEW), _best_states(some, excess, scale * _NEW)]
     scouts = np.insert(np.concatenate(new), 0, _FIRST_STEP * state.walk_step, axis=1)
-    scouts = np.concatenate([scouts, state.scouts.reshape(-1, scouts.shape[1])])
+    pending.append(mover.start(proposal, plan, scouts[:, 1:], scouts[:, 0]))
 
-    plan = Plan(POSTERIOR, _STEPS, cycle=WALKS)
-    ends = mover.run(state.proposals[0], plan, scouts[:, 1:], scouts[:, 0])
+    scouts = np.concatenate([old, scouts])
+    ends = Trails(*map(np.concatenate, zip(*mover.finish(*pending), strict=True)))
     steps = tuned(scouts[:, 0], ends.tallies[:, ACCEPTED + WALK] / _STEPS, _SHORTEST_STEP)
     scouts, heights = np.column_stack([steps, rows_of(ends)[:, 0]]), ends.log_likelihoods[:, 0]
     at_this_level = ends.ratios[:, 0] - heights + path.tempered(heights, state.level)

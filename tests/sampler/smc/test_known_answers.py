@@ -15,10 +15,11 @@ def assert_right(result, log_evidence):
     assert abs(result.log_evidence - log_evidence) < min(0.05, 4 * result.log_evidence_err)
 
 
-def assert_follows(result, name, distribution):
-    """By Kolmogorov's test, for the number of effective samples that the run claims."""
-    column = result.samples[:, result.search_parameter_keys.index(name)]
-    size = int(result.meta_data["smc_roq"]["effective_samples"])
+def assert_follows(result, name, distribution, more=()):
+    """By Kolmogorov's test, for the number of effective samples that the runs claim."""
+    runs = [result, *more]
+    column = np.hstack([run.samples[:, run.search_parameter_keys.index(name)] for run in runs])
+    size = int(sum(run.meta_data["smc_roq"]["effective_samples"] for run in runs))
     assert stats.kstest(column, distribution.cdf).statistic < stats.kstwo.isf(1e-3, size), name
 
 
@@ -90,10 +91,11 @@ def test_no_symmetry_in_the_phase_or_in_psi_is_assumed(tmp_path):
         }
     )
     likelihood = toys.Gaussian(**peaks)
-    result = toys.run_smc(tmp_path, likelihood, priors)
-    assert_right(result, likelihood.log_integral() - np.log(2 * np.pi**2))
+    runs = [toys.run_smc(tmp_path, likelihood, priors, seed=n, resume=False) for n in range(6)]
+    for result in runs:
+        assert_right(result, likelihood.log_integral() - np.log(2 * np.pi**2))
     for name, peak in peaks.items():
-        assert_follows(result, name, stats.norm(*peak))
+        assert_follows(runs[0], name, stats.norm(*peak), runs[1:])
 
 
 def test_sixty_calibration_parameters(tmp_path):
