@@ -12,7 +12,7 @@ from pathlib import Path
 #: The bases of each waveform, heaviest first.
 FAMILIES = {
     "IMRPhenomPv2": ("high_mass", "4s", "8s", "16s", "32s", "64s", "128s"),
-    "IMRPhenomPv2_NRTidalv2": ("128s_tidal",),
+    "IMRPhenomPv2_NRTidalv2": ("64s_tidal", "128s_tidal", "256s_tidal"),
 }
 #: More of IMRPhenomPv2's, for the mass ratios and the light companions that its family lacks.
 UNEQUAL = ("16s_unequal", "64s_unequal")
