@@ -49,7 +49,7 @@ class Calibrated(Analysis):
         priors = super().priors_at(trigger)
         band = (self.settings.minimum_frequency, self.settings.maximum_frequency)
         for name in self.curves:
-            spline = CalibrationPriorDict.constant_uncertainty(
+            spline = CalibrationPriorDict.constant_uncertainty_spline(
                 _UNCERTAINTY, _UNCERTAINTY, *band, _NODES, name
             )
             priors.update({key: prior for key, prior in spline.items() if not prior.is_fixed})
@@ -117,7 +117,7 @@ def _p_p_lines(levels: dict[str, np.ndarray], runs: list[samplers.Run]) -> dict[
     calls, seconds = np.transpose([(run.calls / 1e6, run.cpu_seconds) for run in runs])
     return lines | {
         "runs that tried again": f"{sum(run.attempts > 1 for run in runs)}",
-        "runs that warned": f"{sum(run.warned for run in runs)}",
+        "runs that warned of a doubtful posterior": f"{sum(run.warned for run in runs)}",
         "M calls: median, mean, most": f"{np.median(calls):.2f}, {calls.mean():.2f}, "
         f"{calls.max():.1f}",
         "CPU s: median, mean": f"{np.median(seconds):.1f}, {seconds.mean():.1f}",

@@ -6,7 +6,7 @@
 ``cases`` times each run from the data to the saved result, on one core, with warm caches. FOLDER is
 as for ``examples/real_events.py``. Every run is judged against the pooled runs of ``--long``.
 ``threads`` needs two idle cores.
-Finished runs are kept in ``--outdir``, so the same command resumes.
+Finished runs are kept in ``--outdir``, so the same command resumes: empty it if the code changes.
 """
 
 import argparse
@@ -83,7 +83,8 @@ def analyse(make: Maker, setting: str, seed: int, **changes: object) -> Run:
             **{"save": "hdf5"} | options | changes,
         )
         seconds = _cpu_seconds() - start
-    report = result.meta_data.get(SMC, {"attempts": 1, "converged": True})
+    # A run that was handed over to dynesty_roq has warned of that.
+    report = {"attempts": 1, "converged": setting != SMC} | result.meta_data.get(SMC, {})
     calibration = sorted(key for key in result.search_parameter_keys if key.startswith("recalib"))
     return Run(
         result.posterior[[*PARAMETERS, *calibration]].to_numpy().T,
@@ -145,8 +146,9 @@ def compare_cases(options: argparse.Namespace) -> str:
     for case in options.cases:
         name = case + "_time" * options.marginalise_time
         make = maker(case, options.data, time_marginalization=options.marginalise_time)
-        # A first, tiny run warms the caches and does the imports.
+        # First runs warm the caches and do the imports.
         analyse(make, "20/1", 0, self_check=1)
+        analyse(maker("4s", None), SMC, 0, effective_samples=100, **LEAN)
         ours = [kept(options.outdir, name, make, SMC, seed) for seed in options.seeds]
         nested = {
             setting: kept(options.outdir, name, make, setting, 1) for setting in options.nested

@@ -162,6 +162,15 @@ def lal_case(approximant, prior="4s", arguments=None, signal=None, **data):
     return ifos, generator(ifos), make_priors(prior, **ranges), injection
 
 
+def add_calibration(ifos, priors):
+    """Ten nodes in each detector, at 5% in amplitude and 0.05 in phase."""
+    for ifo in ifos:
+        span = (ifo.minimum_frequency, ifo.maximum_frequency, 10)
+        ifo.calibration_model = bilby.gw.calibration.CubicSpline(f"recalib_{ifo.name}_", *span)
+        make = bilby.gw.prior.CalibrationPriorDict.constant_uncertainty_spline
+        priors.update(make(0.05, 0.05, *span, ifo.name))
+
+
 def full_likelihood(ifos, generator=None, **options):
     """bilby's ordinary likelihood."""
     return bilby.gw.GravitationalWaveTransient(ifos, generator or make_generator(ifos), **options)

@@ -10,6 +10,7 @@ from bilby.core.prior import PowerLaw, Uniform
 from scipy.signal import ZoomFFT
 from scipy.special import i0e, logsumexp
 from support import (
+    add_calibration,
     full_likelihood,
     lal_case,
     near_peak,
@@ -102,15 +103,6 @@ def measure(ifos, generator, priors, peak, near, far):
             f"share {shares[near:].max():.2f}; {on_basis} calls on the basis"
         )
         assert shares.max() <= 1 and on_basis > 0.7 * len(points)
-
-
-def add_calibration(ifos, priors):
-    """Ten nodes in each detector, at 5% in amplitude and 0.05 in phase."""
-    for ifo in ifos:
-        span = (ifo.minimum_frequency, ifo.maximum_frequency, 10)
-        ifo.calibration_model = bilby.gw.calibration.CubicSpline(f"recalib_{ifo.name}_", *span)
-        make = bilby.gw.prior.CalibrationPriorDict.constant_uncertainty_spline
-        priors.update(make(0.05, 0.05, *span, ifo.name))
 
 
 @pytest.mark.parametrize("calibrated", [False, True], ids=["plain", "calibrated"])

@@ -6,6 +6,7 @@ import time
 import numpy as np
 from bilby.core.prior import PriorDict
 from bilby.gw.likelihood import GravitationalWaveTransient
+from numpy.typing import NDArray
 
 from bilby_roq_pv2.adapter.assembly import Assembler, priors_for_check
 from bilby_roq_pv2.adapter.best_fit import climb, take
@@ -67,14 +68,16 @@ class StartUp:
         self._warn_of_long_signals(reference.interferometers.duration)
         _, norms, patches = self._products(self._draws)
         self._refuse_if_empty(norms)
-        points, snr = self._check_points(norms, patches, round(effort * _SEARCH_CALLS))
+        points, first_far, snr = self._check_points(norms, patches, round(effort * _SEARCH_CALLS))
         self._suit_loudness(snr)
         self._screen_patches(patches)
-        points, self._near_peak = self._most_telling(
-            points, len(reference.interferometers.frequency_array)
-        )
-        found = self._suit_errors(Comparison.at(self.evaluator, reference, points))
-        self.report = self._conclude(found, snr, patches)
+        rows = self._most_telling(points, first_far, len(reference.interferometers.frequency_array))
+        found = Comparison.at(self.evaluator, reference, take(points, rows))
+        if len(rows) < len(points["psi"]) and found.shares.max() > _ENOUGH:
+            rows = np.arange(len(points["psi"]))  # to find the cause and the cure
+            found = Comparison.at(self.evaluator, reference, points)
+        found = self._suit_errors(found)
+        self.report = self._conclude(found, np.sum(rows < _NEAR_PEAK), snr, patches)
         if found.shares.max() <= 1:
             self.report["marginalized_error"] = check_marginals(found, priors or {})
 
@@ -115,8 +118,13 @@ class StartUp:
             moved["phase"] = moved["phase"] - np.angle(d_inner_h) / 2
         return take(moved, h_inner_h != 0)
 
-    def _check_points(self, norms: Doubles, patches: Doubles, calls: int) -> tuple[Samples, float]:
-        """Points near the best fit, and prior draws from each patch and from the fallback."""
+    def _check_points(
+        self, norms: Doubles, patches: Doubles, calls: int
+    ) -> tuple[Samples, int, float]:
+        """Points near the best fit, and prior draws from each patch and from the fallback.
+
+        Also returns the row of the first such draw, and the best fit's SNR.
+        """
         draws, problem = self._draws, self.evaluator.problem
         fits = climb(draws, self._matched_snr, calls, seed=0)
         calibration = draws.keys() & {*problem.spline_names, *problem.curve_counts}
@@ -134,10 +142,10 @@ class StartUp:
         points = {name: np.concatenate([near[name], far[name]]) for name in near}
         if problem.marginalise_curves:
             points[CURVE_INDEX] = np.arange(len(points["psi"])) % problem.curve_counts[CURVE_INDEX]
-        return points, float(snrs[0])
+        return points, len(near["psi"]), float(snrs[0])
 
-    def _most_telling(self, points: Samples, bins: int) -> tuple[Samples, int]:
-        """The points for bilby to judge, and how many of the first are near the best fit.
+    def _most_telling(self, points: Samples, first_far: int, bins: int) -> NDArray[np.intp]:
+        """The rows of the points that bilby is to judge.
 
         Its calls take long if the signal does. Our own sum over every bin then judges all the
         points, and bilby gets the best fit and those where the fast sums are worst.
@@ -145,7 +153,7 @@ class StartUp:
         count = max(_BINS_FOR_BILBY // bins, _FEWEST_FOR_BILBY)
         plain = self.evaluator.without_conversion()
         if count >= len(points["psi"]) or not plain.problem.model.is_native:
-            return points, _NEAR_PEAK
+            return np.arange(len(points["psi"]))
         fast, exact = (
             plain.engine.examine(*plain.table(points), marginalised=False, route=r).log_likelihood
             for r in (BASIS, BINS)
@@ -153,9 +161,8 @@ class StartUp:
         shares = np.abs(fast - exact) / tolerance(exact, np.nanmax(exact))
         worst_first = np.argsort(-np.nan_to_num(shares, nan=np.inf))
         # One is always from the prior: the best fit may hide a fault, as when it hardly spins.
-        rows = np.union1d(0, worst_first[worst_first >= _NEAR_PEAK][:1])
-        rows = np.union1d(rows, worst_first[~np.isin(worst_first, rows)][: count - len(rows)])
-        return take(points, rows), int(np.sum(rows < _NEAR_PEAK))
+        rows = np.union1d(0, worst_first[worst_first >= first_far][:1])
+        return np.union1d(rows, worst_first[~np.isin(worst_first, rows)][: count - len(rows)])
 
     def _go_over(self, problem: Problem, why: str, to: str = "the multiband lattice") -> None:
         logger.warning(f"{why} Going over to {to}, which is slower and holds the tolerance.")
@@ -234,8 +241,10 @@ class StartUp:
             self._go_over(problem, f"The lattice {why.format(share)}", "a sum over every bin")
         return found.using(self.evaluator)
 
-    def _conclude(self, found: Comparison, snr: float, patches: Doubles) -> dict[str, float]:
-        share, near_peak = float(found.shares.max()), float(found.errors[: self._near_peak].max())
+    def _conclude(
+        self, found: Comparison, near: int, snr: float, patches: Doubles
+    ) -> dict[str, float]:
+        share, near_peak = float(found.shares.max()), float(found.errors[:near].max())
         if share > 1:
             cause = diagnose(found)
             # Where LAL disagrees with itself at a few points, the run is still worth making.

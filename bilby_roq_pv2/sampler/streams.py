@@ -4,7 +4,6 @@ Every chain has its own stream of random numbers (SplitMix64; Steele, Lea & Floo
 result does not depend on which thread or machine runs it.
 """
 
-import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -50,32 +49,3 @@ def uniform(stream: Stream) -> float:
     bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     bits ^= bits >> np.uint64(31)
     return (np.int64(bits >> np.uint64(12)) + 0.5) * 2.0**-52  # type: ignore[return-value]
-
-
-@inline
-def _two_normals(stream: Stream) -> tuple[float, float]:
-    """Marsaglia's polar method."""
-    while True:
-        x, y = 2 * uniform(stream) - 1, 2 * uniform(stream) - 1
-        square = x * x + y * y
-        if square < 1:
-            scale = math.sqrt(-2 * math.log(square) / square)
-            return x * scale, y * scale
-
-
-@inline
-def fill_normal(stream: Stream, values: NDArray[np.float64], count: int) -> None:
-    """Set the first ``count`` values to standard normal draws. One more may be overwritten."""
-    for index in range(0, count, 2):
-        values[index], values[index + 1] = _two_normals(stream)
-
-
-@inline
-def chi_squared(stream: Stream, degrees: float) -> float:
-    """A draw with two or more degrees of freedom (Marsaglia & Tsang 2000, ACM TOMS 26, 363)."""
-    d = degrees / 2 - 1 / 3
-    while True:
-        x = _two_normals(stream)[0]
-        v = (1 + x / math.sqrt(9 * d)) ** 3
-        if v > 0 and math.log(uniform(stream)) < x * x / 2 + d * (1 - v + math.log(v)):
-            return 2 * d * v

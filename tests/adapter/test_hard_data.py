@@ -6,6 +6,7 @@ import pytest
 from bilby.core.prior import Categorical, LogUniform, Uniform
 from bilby.gw.detector import PowerSpectralDensity
 from support import (
+    add_calibration,
     assert_within_tolerance,
     full_likelihood,
     make_data,
@@ -17,6 +18,7 @@ from support import (
 )
 
 from bilby_roq_pv2 import PrecessingROQLikelihood
+from bilby_roq_pv2.adapter import comparison, start_up
 
 SMALL = {"names": ["H1", "L1"], "sampling_frequency": 1024}
 NO_LIMITS = {"mass_1": None, "mass_2": None}
@@ -154,3 +156,35 @@ def test_precomputed_curves_with_a_sampled_index():
     del priors["recalib_index_H1"]
     with pytest.raises(ValueError, match="lack recalib_index_H1"):
         PrecessingROQLikelihood(ifos, make_generator(ifos), priors=priors)
+
+
+@pytest.fixture
+def judged(monkeypatch):
+    """The chirp masses at which the start-up check asks bilby, as if the signal were long."""
+    asked, ask = [], comparison.full_value
+    monkeypatch.setattr(start_up, "_BINS_FOR_BILBY", 1)
+
+    def noting(reference, point):
+        masses = point["mass_1"], point["mass_2"]
+        asked.append(bilby.gw.conversion.component_masses_to_chirp_mass(*masses))
+        return ask(reference, point)
+
+    monkeypatch.setattr(comparison, "full_value", noting)
+    return asked
+
+
+def test_for_a_long_signal_bilby_judges_the_best_fit_and_a_prior_draw(judged):
+    (ifos, injection), priors = make_data(**SMALL), make_priors()
+    add_calibration(ifos, priors)
+    ours = PrecessingROQLikelihood(ifos, make_generator(ifos), priors=priors)
+    assert len(judged) == ours.meta_data["roq"]["start_up_check"]["points"] == 3
+    offsets = np.abs(np.array(judged) - injection["chirp_mass"])
+    assert offsets[0] < 1 < offsets[-1]
+
+
+def test_and_all_the_points_if_one_of_those_is_off(judged, monkeypatch):
+    ask = comparison.full_value
+    monkeypatch.setattr(comparison, "full_value", lambda *given: ask(*given) + 0.008)
+    ifos, _ = make_data(**SMALL)
+    ours = PrecessingROQLikelihood(ifos, make_generator(ifos), priors=make_priors())
+    assert ours.meta_data["roq"]["start_up_check"]["points"] == 12

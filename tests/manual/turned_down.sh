@@ -28,6 +28,8 @@ python() {
         *benchmarks.convergence*) quick="--injections 1 --ladder 60/4 --reference 100/5" ;;
         *benchmarks.likelihoods*)
             quick="--quick --durations 4 --peers roq --real-roq-up-to 0 --extras" ;;
+        *benchmarks.injections*) quick="--count 2 --repeated 1" ;;
+        *benchmarks.samplers*) quick="--cases 4s --seeds 1 --nested 60/4 --long" ;;
         *benchmarks.whole_analysis*) quick="--run ours $sampler" ;;
     esac
     command python "$@" $quick

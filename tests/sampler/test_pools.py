@@ -155,8 +155,9 @@ from sampler import toys
 with MPIPool() as pool:
     sampler = toys.make(sys.argv[1], pool=pool, **{OPTIONS})
     result = sampler.run_sampler()
+    smc = toys.run_smc(sys.argv[1] + "/smc", pool=pool)
 with open(sys.argv[1] + "/out.json", "w") as file:
-    json.dump([result.log_evidence, sampler._walker.pool.deliveries], file)
+    json.dump([result.log_evidence, sampler._walker.pool.deliveries, smc.log_evidence], file)
 """
 
 
@@ -168,4 +169,5 @@ def test_mpi(tmp_path, on_processes):
         pytest.skip("needs mpiexec")
     command = ["mpiexec", "-n", "3", sys.executable, "-c", MPI_SCRIPT, str(tmp_path)]
     subprocess.run(command, env=os.environ | {"PYTHONPATH": TESTS}, check=True, timeout=600)
-    assert json.loads((tmp_path / "out.json").read_text()) == [on_processes[1].log_evidence, 1]
+    wanted = [on_processes[1].log_evidence, 1, toys.run_smc(tmp_path / "alone").log_evidence]
+    assert json.loads((tmp_path / "out.json").read_text()) == wanted

@@ -131,23 +131,29 @@ class Place(NamedTuple):
 
 @inline
 def _propose(
-    chains: Chains, row: int, move: int, stream: Stream, noise: Floats, here: Place, new: Floats
+    chains: Chains,
+    row: int,
+    move: int,
+    stream: Stream,
+    scratch: q.Scratch,
+    here: Place,
+    new: Floats,
 ) -> None:
     # Steps of many sizes, since the best one differs from place to place.
     jitter = math.exp(2 * uniform(stream) - 1)
     if move == JUMP:
-        q.draw(chains.proposal, stream, noise, here.y, new)
+        q.draw(chains.proposal, stream, scratch, here.y, new)
     elif move == NEAR:
         step = min(chains.near_step * jitter, 1.0)
-        q.step_near(chains.proposal, stream, noise, step, here.squares, here.parts, here.y, new)
+        q.step_near(chains.proposal, stream, scratch, step, here.squares, here.parts, here.y, new)
     else:
-        q.walk(chains.proposal, stream, noise, chains.walk_steps[row] * jitter, here.y, new)
+        q.walk(chains.proposal, stream, scratch, chains.walk_steps[row] * jitter, here.y, new)
 
 
 @inline
 def _new_place(proposal: Proposal) -> Place:
-    size, count = len(proposal.order), len(proposal.peaks)
-    return Place(np.empty(size), np.empty(size), np.empty(LANES), np.empty(count))
+    size = len(proposal.order)
+    return Place(np.empty(size), np.empty(size), np.empty(LANES), np.empty(LANES))
 
 
 @without_reference_counts
@@ -166,7 +172,7 @@ def _densities(
     if log_prior > -math.inf:
         _copy(state.cube, scratch.z)
         log_prior += math.log(locate(chains.chart[0], chains.is_plain, prior, scratch.z, point))
-    log_q = q.log_density(chains.proposal, state.y, state.squares, state.parts)
+    log_q = q.log_density(chains.proposal, scratch, state.y, state.squares, state.parts)
     return log_prior, log_q + chains.proposal.log_constant
 
 
@@ -201,7 +207,7 @@ def _run_chain(
     draws = 0
     for step in range(chains.steps):
         move = chains.cycle[step % len(chains.cycle)]
-        _propose(chains, row, move, stream, scratch.noise, here, there.y)
+        _propose(chains, row, move, stream, scratch, here, there.y)
         new_prior, new_q = _densities(prior, chains, there, scratch, point)
         needed = log_target + math.log(uniform(stream)) + (0.0 if move == WALK else new_q - log_q)
         new_likelihood = -math.inf

@@ -11,9 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from bilby_roq_pv2.compiler.jit import inline
-from bilby_roq_pv2.compiler.lanes import LANES, load, store
+from bilby_roq_pv2.compiler.lanes import LANES, double, load, store, total, where
 from bilby_roq_pv2.priors.transform import Floats, Integers
-from bilby_roq_pv2.sampler.streams import Stream, chi_squared, fill_normal, uniform
+from bilby_roq_pv2.sampler.smc.normal import REACH, chi_squared, cumulative, fill_normal
+from bilby_roq_pv2.sampler.streams import Stream, uniform
 
 #: The rows of `Proposal.axes`.
 CUT, MEAN, SCALE = range(3)
@@ -45,7 +46,10 @@ class Scratch(NamedTuple):
 
     z: Floats
     factors: Floats
-    noise: Floats
+    noise: Floats  # this and the rest are padded to whole blocks of lanes
+    lanes: Floats
+    columns: Floats  # (components, core, core): `Proposal.roots`, transposed
+    peaks: Floats
 
 
 @inline
@@ -56,18 +60,26 @@ def degrees_of_freedom(core: int) -> int:
 
 @inline
 def new_scratch(proposal: Proposal) -> Scratch:
-    size, core = len(proposal.order), proposal.centres.shape[1]
-    return Scratch(np.empty(size), np.empty(core + 1), np.empty(size + 1))
+    size, (count, core) = len(proposal.order), proposal.centres.shape
+    room = LANES * (size // LANES + 2)
+    columns, peaks = np.zeros((count, core, LANES * ((core - 1) // LANES + 1))), np.zeros(LANES)
+    for k in range(count):
+        peaks[k] = proposal.peaks[k]
+        for row in range(core):
+            for column in range(row + 1):
+                columns[k, column, row] = proposal.roots[k, row, column]
+    noise, lanes = np.zeros(room), np.zeros(room)
+    return Scratch(np.empty(size), np.empty(core + 1), noise, lanes, columns, peaks)
 
 
 @inline
 def _polynomial(proposal: Proposal, first: int, end: int, factors: Floats) -> float:
-    terms, total = proposal.terms, 0.0
+    terms, value = proposal.terms, 0.0
     # Unsigned, or each index would be tested for counting from the end.
     for term in range(np.uint64(first), np.uint64(end)):
         pair = factors[np.uint64(terms[term, 0])] * factors[np.uint64(terms[term, 1])]
-        total += proposal.coefficients[term] * (pair * factors[np.uint64(terms[term, 2])])
-    return total
+        value += proposal.coefficients[term] * (pair * factors[np.uint64(terms[term, 2])])
+    return value
 
 
 @inline
@@ -96,88 +108,101 @@ def to_cube(proposal: Proposal, y: Floats, scratch: Scratch, cube: Floats) -> fl
         z[index] = y[index] * proposal.widths[shear] + fit
         factors[index] = min(max(z[index], -CLIP), CLIP)
     _add_calibration_shifts(proposal, y, z)
-    squares = 0.0
+    squares, lanes = 0.0, scratch.lanes
     for index in range(len(y)):
-        probit = z[index] * proposal.axes[SCALE, index] + proposal.axes[MEAN, index]
+        lanes[index] = probit = z[index] * proposal.axes[SCALE, index] + proposal.axes[MEAN, index]
         squares += probit * probit
-        u = 0.5 * math.erfc(-probit * math.sqrt(0.5))
-        if not 0 < u < 1:
+        if not probit > -REACH:
             return -math.inf
-        u += proposal.axes[CUT, index]
-        cube[proposal.order[index]] = u - np.floor(u)
+    for start in range(0, len(y), LANES):
+        store(lanes, start, cumulative(load(lanes, start)))
+    for index in range(len(y)):
+        if not lanes[index] < 1:
+            return -math.inf
+        u = lanes[index] + proposal.axes[CUT, index]
+        cube[np.uint64(proposal.order[index])] = u - np.floor(u)
     return -0.5 * squares
 
 
 @inline
-def log_density(proposal: Proposal, y: Floats, squares: Floats, parts: Floats) -> float:
+def log_density(
+    proposal: Proposal, scratch: Scratch, y: Floats, squares: Floats, parts: Floats
+) -> float:
     """ln q(y) but for a constant. Also each component's squared distance, and its part of q."""
     forms, core = proposal.forms, proposal.centres.shape[1]
     distances, row = load(forms, 0), 1 + core
     for i in range(core):
         factor = load(forms, LANES * (1 + i))
-        for j in range(i, core):
-            factor += load(forms, LANES * (row + j - i)) * y[j]
+        for step in range(core - i):
+            factor += load(forms, LANES * (row + step)) * y[np.uint64(i + step)]
         distances, row = distances + factor * y[i], row + core - i
     store(squares, 0, distances)
-    nu, total = degrees_of_freedom(core), 0.0
-    for k in range(len(parts)):
-        parts[k] = proposal.peaks[k] * (nu / (nu + max(squares[k], 0.0))) ** ((nu + core) // 2)
-        total += parts[k]
+    nu = degrees_of_freedom(core)
+    base, densities = nu / (nu + where(distances > 0, distances, 0)), load(scratch.peaks, 0)
+    power = (nu + core) // 2
+    while power:
+        if power & 1:
+            densities *= base
+        base, power = base * base, power >> 1
+    store(parts, 0, densities)
     rest = 0.0
     for index in range(core, len(y)):
         rest += y[index] * y[index]
-    return math.log(total) - 0.5 * rest
+    return math.log(total(densities)) - 0.5 * rest
 
 
 @inline
-def _choose(stream: Stream, weights: Floats) -> int:
-    total = 0.0
-    for k in range(len(weights)):
-        total += weights[k]
-    left = uniform(stream) * total
-    for k in range(len(weights) - 1):
+def _choose(stream: Stream, weights: Floats, count: int) -> int:
+    """Without a branch on the draw, which could not be predicted."""
+    whole = 0.0
+    for k in range(count):
+        whole += weights[k]
+    left, chosen = uniform(stream) * whole, 0
+    for k in range(count - 1):
         left -= weights[k]
-        if left < 0:
-            return k
-    return len(weights) - 1
+        chosen += left >= 0
+    return chosen
 
 
 @inline
-def _shaped(proposal: Proposal, k: int, index: int, noise: Floats) -> float:
-    """One element of a normal draw with the shape of component k."""
-    total = 0.0
-    for j in range(index + 1):
-        total += proposal.roots[k, index, j] * noise[j]
-    return total
+def _shape(scratch: Scratch, k: int) -> None:
+    """Set ``scratch.lanes`` to the noise with the shape of component k."""
+    core, padded = scratch.columns.shape[1:]
+    for start in range(0, padded, LANES):
+        shaped = double(0.0)
+        for j in range(core):
+            shaped += load(scratch.columns, (k * core + j) * padded + start) * scratch.noise[j]
+        store(scratch.lanes, start, shaped)
 
 
 @inline
 def _mix(
-    proposal: Proposal, k: int, step: float, spread: float, noise: Floats, y: Floats, new: Floats
+    proposal: Proposal, k: int, step: float, spread: float, scratch: Scratch, y: Floats, new: Floats
 ) -> None:
     kept, core = math.sqrt(1 - step * step), proposal.centres.shape[1]
+    _shape(scratch, k)
     for index in range(core):
-        centre = proposal.centres[k, index]
-        fresh = spread * _shaped(proposal, k, index, noise)
-        new[index] = centre + kept * (y[index] - centre) + step * fresh
+        centre = proposal.centres[np.uint64(k), index]
+        new[index] = centre + kept * (y[index] - centre) + step * spread * scratch.lanes[index]
     for index in range(core, len(y)):
-        new[index] = kept * y[index] + step * noise[index]
+        new[index] = kept * y[index] + step * scratch.noise[index]
 
 
 @inline
-def draw(proposal: Proposal, stream: Stream, noise: Floats, y: Floats, new: Floats) -> None:
+def draw(proposal: Proposal, stream: Stream, scratch: Scratch, y: Floats, new: Floats) -> None:
     """An independent draw from q."""
-    nu = degrees_of_freedom(proposal.centres.shape[1])
-    fill_normal(stream, noise, len(y))
-    spread = math.sqrt(nu / chi_squared(stream, nu))
-    _mix(proposal, _choose(stream, proposal.shares), 1.0, spread, noise, y, new)
+    count, core = proposal.centres.shape
+    nu = degrees_of_freedom(core)
+    fill_normal(stream, scratch.noise, len(y) + 1)
+    spread = math.sqrt(nu / chi_squared(stream, nu, scratch.noise[len(y)]))
+    _mix(proposal, _choose(stream, proposal.shares, count), 1.0, spread, scratch, y, new)
 
 
 @inline
 def step_near(
     proposal: Proposal,
     stream: Stream,
-    noise: Floats,
+    scratch: Scratch,
     step: float,
     squares: Floats,
     parts: Floats,
@@ -189,19 +214,20 @@ def step_near(
     The component and the scale of Student's t are drawn given y. Given those q is normal, and the
     step is that of Cotter et al. (2013, arXiv:1202.0709).
     """
-    core = proposal.centres.shape[1]
-    nu, k = degrees_of_freedom(core), _choose(stream, parts)
-    fill_normal(stream, noise, len(y))
-    spread = math.sqrt((nu + max(squares[k], 0.0)) / chi_squared(stream, nu + core))
-    _mix(proposal, k, step, spread, noise, y, new)
+    count, core = proposal.centres.shape
+    nu, k = degrees_of_freedom(core), _choose(stream, parts, count)
+    fill_normal(stream, scratch.noise, len(y))
+    spread = math.sqrt((nu + max(squares[k], 0.0)) / chi_squared(stream, nu + core, 0.0))  # even
+    _mix(proposal, k, step, spread, scratch, y, new)
 
 
 @inline
 def walk(
-    proposal: Proposal, stream: Stream, noise: Floats, step: float, y: Floats, new: Floats
+    proposal: Proposal, stream: Stream, scratch: Scratch, step: float, y: Floats, new: Floats
 ) -> None:
     """A symmetric step in the core. It frees a chain from a place that q does not cover."""
-    core, k = proposal.centres.shape[1], _choose(stream, proposal.shares)
-    fill_normal(stream, noise, core)
+    count, core = proposal.centres.shape
+    fill_normal(stream, scratch.noise, core)
+    _shape(scratch, _choose(stream, proposal.shares, count))
     for index in range(len(y)):
-        new[index] = y[index] + (step * _shaped(proposal, k, index, noise) if index < core else 0.0)
+        new[index] = y[index] + (step * scratch.lanes[index] if index < core else 0.0)

@@ -25,7 +25,9 @@ NO_SPINS = dict.fromkeys(["a_1", "a_2", "tilt_1", "tilt_2", "phi_12", "phi_jl"])
 
 def analysis(detectors, snr, changes, options):
     ifos, _ = support.make_data(detectors, sampling_frequency=1024.0, snr=snr, seed=2)
-    priors = support.make_priors(**FAINT | changes)
+    priors, options = support.make_priors(**FAINT | changes), dict(options)
+    if options.pop("calibrated", False):
+        support.add_calibration(ifos, priors)
     likelihood = PrecessingROQLikelihood(
         ifos, support.make_generator(ifos), priors=priors, **options
     )
@@ -57,6 +59,11 @@ def plain_monte_carlo(likelihood, priors, count):
             {},
         ),
         (("H1", "L1"), NO_SPINS | {"chi_1": 0.2, "chi_2": 0.0}, {"distance_marginalization": True}),
+        (
+            ("H1", "L1"),
+            NO_SPINS | {"chi_1": 0.2, "chi_2": 0.0, "ra": Uniform(1.3, 1.4), "dec": -1.2},
+            MARGINALISED | {"calibrated": True},
+        ),
         pytest.param(
             ("H1", "L1", "V1", "K1", "GEO600"),
             NO_SPINS | {"chi_1": 0.2, "chi_2": 0.0, "chirp_mass": 17.0, "mass_ratio": 0.6},
@@ -68,6 +75,7 @@ def plain_monte_carlo(likelihood, priors, count):
         "precessing",
         "aligned, with phase and distance sampled",
         "with phase sampled",
+        "calibration, and a narrow sky",
         "five detectors",
     ],
 )
