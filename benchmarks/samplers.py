@@ -5,7 +5,8 @@
 
 ``cases`` times each run from the data to the saved result, on one core, with warm caches. FOLDER is
 as for ``examples/real_events.py``. Every run is judged against the pooled runs of ``--long``.
-``threads`` needs two idle cores.
+``--about-baseline`` gives those the sky about the H1-L1 baseline and the time at H1: the same
+posterior, in coordinates that dynesty's chains can cross. ``threads`` needs two idle cores.
 Finished runs are kept in ``--outdir``, so the same command resumes: empty it if the code changes.
 """
 
@@ -21,6 +22,7 @@ from unittest import mock
 
 import bilby
 import numpy as np
+from bilby.core.prior import Sine, Uniform
 from bilby.gw.detector import InterferometerList
 from bilby.gw.prior import BBHPriorDict
 
@@ -116,7 +118,7 @@ def largest_divergence(first: np.ndarray, second: np.ndarray) -> tuple[float, st
     return max((divergences(one, other)[1], name) for one, other, name in pairs)
 
 
-def maker(case: str, data: Path | None, **options: bool) -> Maker:
+def maker(case: str, data: Path | None, **options: object) -> Maker:
     if case.startswith("GW"):
         from examples import real_events
 
@@ -131,10 +133,15 @@ def _maker(
     detectors: InterferometerList,
     generator: bilby.gw.WaveformGenerator,
     priors: BBHPriorDict,
-    options: dict[str, bool],
+    options: dict[str, object],
 ) -> Maker:
     def make() -> tuple[PrecessingROQLikelihood, BBHPriorDict]:
         own = priors.copy()
+        if "reference_frame" in options:
+            time_prior = own.pop("geocent_time")
+            del own["ra"], own["dec"]
+            own["H1_time"] = Uniform(time_prior.minimum, time_prior.maximum)
+            own["zenith"], own["azimuth"] = Sine(), Uniform(0, 2 * np.pi, boundary="periodic")
         switches = {"distance_marginalization": True, "phase_marginalization": True} | options
         return PrecessingROQLikelihood(detectors, generator, priors=own, **switches), own
 
@@ -153,6 +160,9 @@ def compare_cases(options: argparse.Namespace) -> str:
         nested = {
             setting: kept(options.outdir, name, make, setting, 1) for setting in options.nested
         }
+        if options.about_baseline:
+            name += "_baseline"
+            make = maker(case, options.data, reference_frame=["H1", "L1"], time_reference="H1")
         long = [
             kept(options.outdir, name, make, setting, seed)
             for seed, setting in enumerate(options.long, start=1)
@@ -249,6 +259,7 @@ def main() -> None:
         metavar="NLIVE/NACCEPT",
         help="one for each run",
     )
+    add("--about-baseline", action="store_true")
     add("--marginalise-time", action="store_true")
     options = parser.parse_args()
     bilby.core.utils.logger.setLevel("ERROR")

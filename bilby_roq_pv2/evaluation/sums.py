@@ -43,7 +43,12 @@ from bilby_roq_pv2.evaluation.calibration import calibration_factor
 from bilby_roq_pv2.evaluation.records import detectors_of
 from bilby_roq_pv2.evaluation.spreading import spread_terms
 from bilby_roq_pv2.marginalization.time import series_of
-from bilby_roq_pv2.marginalization.upsampling import fill_between, next_known_row, row_stride
+from bilby_roq_pv2.marginalization.upsampling import (
+    fill_between,
+    interior,
+    next_known_row,
+    row_stride,
+)
 from bilby_roq_pv2.waveform.frequencies import BLOCK_SIZE, load_block
 from bilby_roq_pv2.waveform.signal import BLOCKS_AT_ONCE, load_polarisation
 from bilby_roq_pv2.weights.time_grid import spline_weights
@@ -233,9 +238,9 @@ def _add_between_rows(
 def _add_known_rows(
     rows: Address, row_blocks: int, stride: int, strain: Address, count: int, series: Complexes
 ) -> None:
-    row, zero = 0, single(0.0)
+    row, zero, inside = 0, single(0.0), interior(len(series), stride)
     while row < len(series):
-        following = next_known_row(row, len(series), stride)
+        following = next_known_row(row, inside, stride)
         real = imag = zero
         for block in range(count):
             prefetch(singles(rows, 0), (following * row_blocks + block) * PAIR)

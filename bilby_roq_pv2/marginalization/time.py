@@ -78,7 +78,7 @@ def times_record(
         grid.rows,
         arena.address(np.zeros((detectors, grid.rows), complex)),
         arena.address(np.zeros((detectors, 2))),
-        arena.address(np.zeros(2 * cells + _TABLE_SIZE + _DRAW_PARTS)),
+        arena.address(np.zeros(3 * cells + _TABLE_SIZE + _DRAW_PARTS)),
     )
 
 
@@ -127,15 +127,28 @@ def _interpolated(
     return here + x * (after - here) - x * (1 - x) * (1 / 6) * bend
 
 
+@inline
+def _log_prior(times: Record, cell: float) -> float:
+    logs, step = doubles(times.log_density, 0), int(cell * PRIOR_STEPS)
+    return logs[step] + (logs[step + 1] - logs[step]) * (cell * PRIOR_STEPS - step)
+
+
+@inline
+def _ceiling(times: Record, given: Given, cell: float) -> float:
+    """Above `_log_posterior`, and far cheaper: no distance or phase beats SNR² / 2."""
+    z = _d_inner_h(times, given.detectors, cell)
+    square = z.real * z.real + (z.imag * z.imag if given.margins.phase else 0.0)
+    return _log_prior(times, cell) + square * (0.5 / given.norm if given.norm > 0 else 0.0)
+
+
 @routine
 def _log_posterior(times: Record, given: Given, cell: float) -> float:
     """ln of prior × likelihood, at a place counted in cells."""
     margins, norm, distance = given.margins, given.norm, given.distance
-    logs, step = doubles(times.log_density, 0), int(cell * PRIOR_STEPS)
-    log_prior = logs[step] + (logs[step + 1] - logs[step]) * (cell * PRIOR_STEPS - step)
+    log_prior = _log_prior(times, cell)
     overlap = overlap_of(margins, _d_inner_h(times, given.detectors, cell))
     if margins.pieces and norm > 0:
-        table = doubles(times.workspace + 16 * times.cells, _TABLE_SIZE)
+        table = doubles(times.workspace + 24 * times.cells, _TABLE_SIZE)
         return log_prior + _interpolated(margins, table, overlap, norm, distance)
     return log_prior + marginalise(margins, overlap, norm, distance)
 
@@ -149,15 +162,29 @@ def _shape(levels: Doubles, cell: int) -> tuple[float, float]:
 
 
 @inline
-def _cell_log_mass(times: Record, given: Given, levels: Doubles, cell: int, floor: float) -> float:
-    """ln of the mean of prior × likelihood over a cell; −∞ if that is surely below ``floor``."""
+def _highest_in(levels: Doubles, cell: int) -> float:
     slope, bend = _shape(levels, cell)
-    bound = levels[cell] + slope / 2 + bend / 4
     # Beside a gap in the prior, a cell can hold far more than its middle shows.
     if slope > -NOTHING / 2:
-        bound = max(levels[max(cell - 1, 0)], levels[cell], levels[min(cell + 1, len(levels) - 1)])
-    if bound < floor:
+        return max(levels[max(cell - 1, 0)], levels[cell], levels[min(cell + 1, len(levels) - 1)])
+    return levels[cell] + slope / 2 + bend / 4
+
+
+@routine
+def _cell_log_mass(times: Record, given: Given, levels: Doubles, cell: int, floor: float) -> float:
+    """ln of the mean of prior × likelihood over a cell; −∞ if that is surely below ``floor``.
+
+    ``levels`` are those at the cells' middles, and are NaN until they are needed.
+    """
+    middle = min(max(cell, 1), len(levels) - 2)
+    for near in range(middle - 1, middle + 2):
+        if math.isnan(levels[near]):
+            levels[near] = _log_posterior(times, given, near + 0.5)
+            if math.isnan(levels[near]):
+                return math.nan
+    if _highest_in(levels, cell) < floor:
         return -math.inf
+    slope, bend = _shape(levels, cell)
     parts = min(int(max(2 * slope, 4 * math.sqrt(bend))) + 1, _MOST_PARTS)
     if parts == 1:
         return levels[cell]
@@ -173,7 +200,7 @@ def _cell_log_mass(times: Record, given: Given, levels: Doubles, cell: int, floo
 @inline
 def _draw_time(times: Record, given: Given, masses: Doubles, level: float, uniform: float) -> float:
     cell, within = divmod(pick(masses, uniform), 1)
-    fine = doubles(times.workspace + 8 * (2 * times.cells + _TABLE_SIZE), _DRAW_PARTS)
+    fine = doubles(times.workspace + 8 * (3 * times.cells + _TABLE_SIZE), _DRAW_PARTS)
     for part in range(_DRAW_PARTS):
         offset = (part + 0.5) / _DRAW_PARTS
         value = _log_posterior(times, given, cell + offset)
@@ -195,20 +222,26 @@ def over_time(
     If ``uniform`` is not negative, also a time drawn from the posterior, from the grid's origin.
     """
     cells, given = times.cells, Given(margins, detectors, norm, distance)
-    workspace = doubles(times.workspace, 2 * cells + _TABLE_SIZE)
-    levels, masses = workspace[:cells], workspace[cells : 2 * cells]
+    workspace = doubles(times.workspace, 3 * cells + _TABLE_SIZE)
+    ceilings, masses = workspace[:cells], workspace[cells : 2 * cells]
+    levels = workspace[2 * cells : 3 * cells]
     for index in range(2 * cells, len(workspace)):
         workspace[index] = math.nan
-    best = 0
+    best, top = 0, -math.inf
     for cell in range(cells):
-        levels[cell] = _log_posterior(times, given, cell + 0.5)
-        if math.isnan(levels[cell]):
+        ceilings[cell] = ceiling = _ceiling(times, given, cell + 0.5)
+        if math.isnan(ceiling):
             return math.nan, math.nan
-        best = cell if levels[cell] > levels[best] else best
+        if ceiling > top:
+            best, top = cell, ceiling
     largest = _cell_log_mass(times, given, levels, best, -math.inf)
+    if math.isnan(largest):
+        return math.nan, math.nan
     for cell in range(cells):
-        masses[cell] = _cell_log_mass(times, given, levels, cell, largest - _DEPTH)
-        largest = max(largest, masses[cell])
+        masses[cell] = -math.inf
+        if _highest_in(ceilings, cell) >= largest - _DEPTH:
+            masses[cell] = _cell_log_mass(times, given, levels, cell, largest - _DEPTH)
+            largest = max(largest, masses[cell])
     mass = 0.0
     for cell in range(cells):
         masses[cell] = math.exp(masses[cell] - largest) if masses[cell] > -math.inf else 0.0

@@ -37,22 +37,21 @@ def row_stride(rate: float, highest_frequency: float) -> int:
 
 
 @inline
-def _interior(rows: int, stride: int) -> tuple[int, int]:
+def interior(rows: int, stride: int) -> tuple[int, int]:
     """The rows that have enough known ones on both sides."""
     return (_REACH - 1) * stride, ((rows - 1) // stride - _REACH + 1) * stride
 
 
 @inline
-def next_known_row(row: int, rows: int, stride: int) -> int:
-    """Near the ends of the grid, every row must be known."""
-    first, end = _interior(rows, stride)
-    return row + stride if first <= row < end else row + 1
+def next_known_row(row: int, inside: tuple[int, int], stride: int) -> int:
+    """Beyond the `interior`, every row must be known."""
+    return row + stride if inside[0] <= row < inside[1] else row + 1
 
 
 @routine
 def fill_between(series: Complexes, stride: int) -> None:
     """Interpolate the rows that `next_known_row` skips."""
-    first, end = _interior(len(series), stride)
+    first, end = interior(len(series), stride)
     for row in range(first, end if stride > 1 else first, stride):
         real = imag = single(0.0)
         for tap in range(2 * _REACH):

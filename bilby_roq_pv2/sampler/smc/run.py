@@ -30,7 +30,9 @@ Found = TypeVar("Found")
 _CHAINS = 500  # in each half, at the first attempt
 _FIRST_DRAWS = 20  # from the prior, for each chain
 _MOST_KEPT = 24  # states of a chain, on the path
-_JUMPS = 3.0  # accepted by the mean chain before a level is left
+#: Accepted by the mean chain before a level is left: at the first attempt, and at the second.
+_JUMPS = (2.0, 6.0)
+_WARM_UP_JUMPS = 4.5
 _DRIFT = 0.4  # in the tempered ln L along the chains, above which a level is repeated
 _MOST_STEPS, _MOST_REPEATS, _MOST_ROUNDS = 120, 3, 400
 #: In a round of the first attempt. The posterior does not need the path to have mixed, only to have
@@ -80,7 +82,7 @@ class Run:
         return self._start(max(_CHAINS, self.wanted // 20), [])
 
     def start_again(self, failed: State, verdict: Verdict) -> State:
-        """Another attempt, with twice the chains. They make twice the jumps at each level."""
+        """Another attempt, with twice the chains. They make more jumps at each level."""
         failures = [*failed.failures, verdict.log_evidence]
         return self._start(2 * failed.population.shape[1], failures)
 
@@ -135,7 +137,7 @@ class Run:
         if verdict is not None:
             return self._sample(state, verdict)
         most_repeats = _MOST_REPEATS if state.failures else 0
-        is_mixed = state.jumps >= _JUMPS * 2 / 3 or state.repeats >= most_repeats
+        is_mixed = state.jumps >= _JUMPS[0] or state.repeats >= most_repeats
         has_settled = is_mixed and state.drift <= _DRIFT
         if state.level == POSTERIOR and (has_settled or state.is_cut_short):
             if len(state.scouts):
@@ -158,7 +160,7 @@ class Run:
         is_repeat = level == state.level
         gain = path.reweight(state.population[..., -1].ravel(), state.level, level)[1]
         most = _MOST_STEPS if state.failures else _FIRST_STEPS
-        steps = self._steps_for(state, _JUMPS * (1 + len(state.failures)), most)
+        steps = self._steps_for(state, _JUMPS[bool(state.failures)], most)
         spacing = math.ceil(0.75 * steps / _MOST_KEPT)
         new, trails = self._move(
             state, level, _ON_THE_PATH, steps, 3 * steps // 4 // spacing, spacing
@@ -203,7 +205,7 @@ class Run:
 
     def _warm_up(self, state: State) -> State:
         """A round that is not kept, in which copies of one state part from each other."""
-        steps = self._steps_for(state, 1.5 * _JUMPS, 4 * _MOST_STEPS)
+        steps = self._steps_for(state, _WARM_UP_JUMPS, 4 * _MOST_STEPS)
         spacing = math.ceil(steps / _MOST_KEPT)
         new = self._move(state, POSTERIOR, _AT_THE_END, steps, steps // spacing, spacing)[0]
         # About two states for each accepted jump.
