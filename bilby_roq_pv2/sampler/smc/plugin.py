@@ -234,7 +234,9 @@ class SMCROQ(Plugin):
         result.samples = run.mover.values(rows[:, :-1])
         result.log_likelihood_evaluations = rows[:, -1] + self._offset()
         result.log_evidence = verdict.log_evidence - math.log(share.value) + self._offset()
-        result.log_evidence_err = math.hypot(verdict.log_evidence_error, share.relative_error)
+        result.log_evidence_err = math.hypot(
+            verdict.log_evidence_error, share.relative_error, run.error_of_support(state)
+        )
         result.information_gain = float(
             result.log_likelihood_evaluations.mean() - result.log_evidence
         )

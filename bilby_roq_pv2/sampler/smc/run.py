@@ -100,6 +100,11 @@ class Run:
         first = scouts.first(self.mover, population)
         return self._stamped(State(population, *shares, {}, {}, 0, failures, scouts=first))
 
+    def error_of_support(self, state: State) -> float:
+        """Of `State.log_support`, which `_start` counted."""
+        share, count = math.exp(state.log_support), 2 * state.population.shape[1] * _FIRST_DRAWS
+        return math.sqrt((1 - share) / (count * max(share, 1 / 4)))
+
     def _draw_from_prior(self, count: int) -> Floats:
         """By rejection from the chart's cube.
 
