@@ -4,7 +4,8 @@ import numpy as np
 from bilby.gw.likelihood import GravitationalWaveTransient
 from scipy.special import softmax
 
-from bilby_roq_pv2.adapter.comparison import Comparison
+from bilby_roq_pv2.adapter.best_fit import take
+from bilby_roq_pv2.adapter.comparison import Comparison, worst_first
 from bilby_roq_pv2.adapter.diagnosis import diagnose
 from bilby_roq_pv2.adapter.evaluator import Evaluator, Table
 from bilby_roq_pv2.adapter.marginal_check import marginal_error
@@ -13,6 +14,7 @@ from bilby_roq_pv2.priors.conversion import Priors
 
 #: At start-up, an error of this many times the tolerance stops the run.
 BROKEN = 100
+_SCREENED = 300
 
 
 def check_marginals(found: Comparison, priors: Priors, may_raise: bool = True) -> float:
@@ -37,14 +39,24 @@ def check_posterior(
     posterior: Table,
     count: int,
 ) -> dict[str, float]:
-    """Compare on evenly spaced samples, with their marginalised parameters drawn afresh."""
+    """Compare on evenly spaced samples, with their marginalised parameters drawn afresh.
+
+    If bilby is to judge only a few, our own sum over every bin first judges more, and its worst
+    make up a third of bilby's.
+    """
     names, rows = evaluator.table(posterior)
     if not len(rows) or count < 1:
         raise ValueError("There are no posterior samples to check.")
-    chosen = np.unique(np.linspace(0, len(rows) - 1, count).astype(int))
+    screened = max(count, _SCREENED * evaluator.problem.model.is_native)
+    chosen = np.unique(np.linspace(0, len(rows) - 1, screened).astype(int))
     plain = evaluator.without_conversion()
     samples = plain.with_source(dict(zip(names, rows[chosen].T, strict=True)))
     samples |= plain.draw_marginalised(samples, np.random.default_rng(0))
+    if count < len(chosen):
+        worst = worst_first(plain, samples)[: count // 3]
+        others = np.delete(np.arange(len(chosen)), worst)
+        even = others[np.linspace(0, len(others) - 1, count - len(worst)).astype(int)]
+        samples = take(samples, np.union1d(worst, even))
     found = Comparison.at(plain, reference, samples)
     share, weights = float(found.shares.max()), softmax(found.full - found.ours.log_likelihood)
     if share > 1:

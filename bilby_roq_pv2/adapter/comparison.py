@@ -10,12 +10,13 @@ from collections.abc import Mapping
 
 import numpy as np
 from bilby.gw.likelihood import GravitationalWaveTransient
+from numpy.typing import NDArray
 
 from bilby_roq_pv2.adapter.best_fit import take
 from bilby_roq_pv2.adapter.evaluator import FAILED, Evaluator
 from bilby_roq_pv2.compiler.memory import Doubles
 from bilby_roq_pv2.evaluation.engine import Examined
-from bilby_roq_pv2.evaluation.records import BASIS
+from bilby_roq_pv2.evaluation.records import BASIS, BINS
 from bilby_roq_pv2.priors.conversion import Samples
 from bilby_roq_pv2.tolerance import tolerance
 
@@ -31,6 +32,20 @@ def full_value(reference: GravitationalWaveTransient, point: Mapping[str, float]
         value = float(reference.log_likelihood_ratio(dict(point)))
         return value if FAILED < value < math.inf else math.nan
     return math.nan
+
+
+def worst_first(evaluator: Evaluator, points: Samples) -> NDArray[np.intp]:
+    """The rows, by how far the fast sums are from our own sum over every bin.
+
+    With a native waveform that sum is tens of times as fast as bilby's likelihood.
+    """
+    plain = evaluator.without_conversion()
+    fast, exact = (
+        plain.engine.examine(*plain.table(points), marginalised=False, route=route).log_likelihood
+        for route in (BASIS, BINS)
+    )
+    shares = np.abs(fast - exact) / tolerance(exact, np.fmax.reduce(exact))
+    return np.argsort(-np.nan_to_num(shares, nan=np.inf), kind="stable")
 
 
 @dataclasses.dataclass(frozen=True)

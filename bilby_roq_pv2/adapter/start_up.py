@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from bilby_roq_pv2.adapter.assembly import Assembler, priors_for_check
 from bilby_roq_pv2.adapter.best_fit import climb, take
 from bilby_roq_pv2.adapter.checks import BROKEN, check_marginals
-from bilby_roq_pv2.adapter.comparison import Comparison, row_of
+from bilby_roq_pv2.adapter.comparison import Comparison, row_of, worst_first
 from bilby_roq_pv2.adapter.diagnosis import diagnose
 from bilby_roq_pv2.adapter.evaluator import Evaluator
 from bilby_roq_pv2.compiler.memory import Complexes, Doubles
@@ -22,7 +22,7 @@ from bilby_roq_pv2.evaluation.response_curves import CURVE_INDEX
 from bilby_roq_pv2.log import logger
 from bilby_roq_pv2.priors.conversion import Conversion, Samples, convert_rows, equation_of_state
 from bilby_roq_pv2.priors.domain import binaries_of, draw_priors
-from bilby_roq_pv2.tolerance import CERTIFIED_SNR, LOUDEST_SNR, tolerance
+from bilby_roq_pv2.tolerance import CERTIFIED_SNR, LOUDEST_SNR
 from bilby_roq_pv2.waveform.model import TIDES
 
 _DRAWS = 3000
@@ -151,18 +151,12 @@ class StartUp:
         points, and bilby gets the best fit and those where the fast sums are worst.
         """
         count = max(_BINS_FOR_BILBY // bins, _FEWEST_FOR_BILBY)
-        plain = self.evaluator.without_conversion()
-        if count >= len(points["psi"]) or not plain.problem.model.is_native:
+        if count >= len(points["psi"]) or not self.evaluator.problem.model.is_native:
             return np.arange(len(points["psi"]))
-        fast, exact = (
-            plain.engine.examine(*plain.table(points), marginalised=False, route=r).log_likelihood
-            for r in (BASIS, BINS)
-        )
-        shares = np.abs(fast - exact) / tolerance(exact, np.nanmax(exact))
-        worst_first = np.argsort(-np.nan_to_num(shares, nan=np.inf))
+        ranked = worst_first(self.evaluator, points)
         # One is always from the prior: the best fit may hide a fault, as when it hardly spins.
-        rows = np.union1d(0, worst_first[worst_first >= first_far][:1])
-        return np.union1d(rows, worst_first[~np.isin(worst_first, rows)][: count - len(rows)])
+        rows = np.union1d(0, ranked[ranked >= first_far][:1])
+        return np.union1d(rows, ranked[~np.isin(ranked, rows)][: count - len(rows)])
 
     def _go_over(self, problem: Problem, why: str, to: str = "the multiband lattice") -> None:
         logger.warning(f"{why} Going over to {to}, which is slower and holds the tolerance.")

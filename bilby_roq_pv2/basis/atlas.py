@@ -15,7 +15,7 @@ FAMILIES = {
     "IMRPhenomPv2_NRTidalv2": ("64s_tidal", "128s_tidal", "256s_tidal"),
 }
 #: More of IMRPhenomPv2's, for the mass ratios and the light companions that its family lacks.
-UNEQUAL = ("16s_unequal", "64s_unequal")
+UNEQUAL = ("16s_unequal", "64s_unequal", "128s_unequal")
 _NAMES = (*(name for family in FAMILIES.values() for name in family), *UNEQUAL)
 _SCALED_NAME = re.compile(r"(\w+)@(\d+(?:\.\d+)?)Hz")
 

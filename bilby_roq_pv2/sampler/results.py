@@ -21,8 +21,8 @@ from bilby_roq_pv2.sampler.conversion import (
 from bilby_roq_pv2.sampler.state_file import Facts
 
 # The full likelihood's cost grows with the duration, so a long signal is checked at fewer points.
-_CHECKED_SECONDS = 1200
-_FEWEST_CHECKED, _MOST_CHECKED = 30, 300
+_CHECKED_SECONDS = 400
+_FEWEST_CHECKED, _MOST_CHECKED = 21, 100
 
 
 @contextlib.contextmanager

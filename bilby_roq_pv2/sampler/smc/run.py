@@ -223,8 +223,11 @@ class Run:
         if verdict is not None:
             lack = self.goal(state) / verdict.effective_samples - 1
             kept = math.ceil(so_far * min(max(1.5 * lack + 0.1, 0.25), 1.0))
+        # A short round would not repay a fit.
+        is_short = verdict is not None and kept < first_length(state, self.goal(state)) / 2
+        effort = None if is_short else _AT_THE_END
         new, trails = self._move(
-            state, POSTERIOR, _AT_THE_END, kept * state.spacing, kept, state.spacing
+            state, POSTERIOR, effort, kept * state.spacing, kept, state.spacing
         )
         halves = self._for_halves(
             lambda half, _: diagnostics.bridge(trails[half].ratios, trails[half].drawn_ratios)
@@ -241,10 +244,12 @@ class Run:
         return max(self.wanted, 4 * state.population.shape[1])
 
     def _move(
-        self, state: State, level: Level, effort: Effort, steps: int, kept: int, spacing: int
+        self, state: State, level: Level, effort: Effort | None, steps: int, kept: int, spacing: int
     ) -> tuple[State, list[Trails]]:
-        """Fit the proposals, and run each half's chains with the other's."""
-        fitted = self._for_halves(lambda half, rng: self._prepare(state, half, level, effort, rng))
+        """Fit the proposals, given an effort, and run each half's chains with the other's."""
+        fitted = list(zip(state.proposals, state.population[:, :, -1], strict=False))
+        if effort is not None:
+            fitted = self._for_halves(lambda n, rng: self._prepare(state, n, level, effort, rng))
         draws = int(np.sum(np.resize(CYCLE, steps) == JUMP)) if state.spacing else 0
         plan = Plan(level, steps, kept, spacing, draws, state.near_step)
         pending = [
