@@ -4,8 +4,9 @@
     python -m benchmarks.injections --seed 13 --count 100 --calibration
 
 With ``--calibration`` each detector's data have an error of their own, a spline of ten nodes that
-is drawn from its prior and sampled with the rest. Finished runs are kept in ``--outdir``, so the
-same command resumes.
+is drawn from its prior and sampled with the rest. The sampler has its defaults, but below SNR 8 it
+is asked for half the effective samples: those posteriors are mostly peaks in the noise, and would
+take most of the time. Finished runs are kept in ``--outdir``, so the same command resumes.
 """
 
 import argparse
@@ -30,6 +31,7 @@ from bilby_roq_pv2.study.settings import Settings
 _TESTED = samplers.PARAMETERS[:15]
 _NODES, _UNCERTAINTY = 10, 0.05  # of the amplitude, and of the phase in radians
 _SNRS = (8, 50)
+_FAINT = {"effective_samples": 2000}
 _AGREEMENT = 0.01  # bits
 
 
@@ -78,8 +80,9 @@ class Trial:
         """The first recovery, or the second."""
         name = f"{type(self.analysis).__name__}_{self.analysis.settings.seed}_{self.number}"
         seed = 2 * self.number + turn
+        options = samplers.LEAN | (_FAINT if self.snr < _SNRS[0] else {})
         with packages_listed_once:
-            return samplers.kept(folder, name, self._make, samplers.SMC, seed, **samplers.LEAN)
+            return samplers.kept(folder, name, self._make, samplers.SMC, seed, **options)
 
 
 def _first(analysis: Analysis, folder: Path, number: int) -> tuple[dict, samplers.Run, float]:

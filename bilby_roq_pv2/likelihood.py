@@ -53,8 +53,8 @@ class _FixedArguments(ReadOnlyDict):
 class PrecessingROQLikelihood(OrderGuard, GravitationalWaveTransient):
     """bilby's ``GravitationalWaveTransient``, by reduced order quadrature or multibanding.
 
-    IMRPhenomPv2 is our own code. Any other approximant that LAL can evaluate at chosen frequencies
-    is called from compiled code.
+    IMRPhenomPv2, with or without tides, and the IMRPhenomX family are our own code. Any other
+    approximant that LAL can evaluate at chosen frequencies is called from compiled code.
 
     It takes the same arguments with the same defaults, and needs ``priors``: they decide the basis
     and the times for which weights are made. Points beyond those get the right value too, from a
@@ -380,7 +380,8 @@ class PrecessingROQLikelihood(OrderGuard, GravitationalWaveTransient):
         """Compare with `full_likelihood` on samples of a ``Result`` or of a posterior DataFrame.
 
         Returns ``largest_error`` (in lnL), ``share_of_tolerance``, ``fallback_share``,
-        ``reweighting_efficiency`` and the number of ``samples``.
+        ``reweighting_efficiency`` and the number of ``samples``. Fewer than 300 are chosen from
+        300, so that they include the worst by our own sum over every bin.
         """
         posterior = result.posterior if isinstance(result, bilby.core.result.Result) else result
         return checks.check_posterior(

@@ -53,7 +53,7 @@ class DynestyROQ(ResumableDynesty):
         Reproduces the run and its post-processing. By default it comes from bilby's generator.
     self_check: int, optional
         How many posterior samples to check against the full likelihood; 0 for none. By default
-        300 for 4 s of data, falling to 30 for long signals.
+        100 for 4 s of data, falling to 21 for long signals.
     """
 
     sampler_name = "dynesty_roq"
