@@ -18,6 +18,7 @@ from support import (
     make_data,
     make_generator,
     make_priors,
+    near_peak,
     prior_draws,
     share_of_tolerance,
 )
@@ -362,6 +363,14 @@ def test_the_result_will_say_what_was_used_and_found(standard):
     found = ours.check_posterior(pd.DataFrame([injection, injection | BEHIND_THE_FENCE] * 2))
     assert found["samples"] == 4 and found["fallback_share"] == 0.5
     assert 0 < found["largest_error"] < 0.05
+
+
+def test_a_check_of_few_samples_still_finds_the_worst_of_many(standard):
+    ours, _, injection = standard
+    posterior = pd.DataFrame(near_peak(ours, make_priors(), injection, 90, 20))
+    few, every = (ours.check_posterior(posterior, samples=count) for count in (9, 90))
+    assert (few["samples"], every["samples"]) == (9, 90)
+    assert few["largest_error"] == every["largest_error"]
 
 
 def test_per_detector_values_on_both_sides_of_every_boundary(standard):

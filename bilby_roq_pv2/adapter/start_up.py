@@ -77,7 +77,7 @@ class StartUp:
             rows = np.arange(len(points["psi"]))  # to find the cause and the cure
             found = Comparison.at(self.evaluator, reference, points)
         found = self._suit_errors(found)
-        self.report = self._conclude(found, np.sum(rows < _NEAR_PEAK), snr, patches)
+        self.report = self._conclude(found, int(np.sum(rows < _NEAR_PEAK)), snr, patches)
         if found.shares.max() <= 1:
             self.report["marginalized_error"] = check_marginals(found, priors or {})
 
