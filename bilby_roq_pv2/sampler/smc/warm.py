@@ -22,8 +22,9 @@ from bilby_roq_pv2.sampler.workers import Workers
 
 _CHAINS = 250  # in each half: fewer than from the prior, where they must find the signal
 _STARTS = 4  # samples for each chain
-_MOST_SETTLING = 8  # rounds
+_MOST_SETTLING = 12  # rounds
 _SETTLED_JUMPS, _SETTLED_DRIFT = 2.0, 0.4  # see `State`
+_SETTLED_GAIN = 0.05  # in ln Z, over a round
 _WEIGHING_CYCLES = 2
 
 
@@ -64,11 +65,15 @@ class WarmRun(Run):
         level = Level(size / (size + 2 * float(shortfall)) / 2 ** len(failures), math.inf)
         shares = math.log(self.allowed_share), 0.0
         state = State(population, *shares, {}, {}, 0, failures, level, jumps=0.0)
+        log_evidence = -math.inf
         for _ in range(_MOST_SETTLING):
             state = self._climb(state, level)
-            if state.jumps >= _SETTLED_JUMPS and abs(state.drift) <= _SETTLED_DRIFT:
+            # Chains that still spread along a ridge show in ln Z long after ln L has settled.
+            before, log_evidence = log_evidence, self._weigh(state)
+            is_mixed = state.jumps >= _SETTLED_JUMPS and abs(state.drift) <= _SETTLED_DRIFT
+            if is_mixed and log_evidence - before <= _SETTLED_GAIN:
                 break
-        return self._stamped(dataclasses.replace(state, path_log_evidence=self._weigh(state)))
+        return self._stamped(dataclasses.replace(state, path_log_evidence=log_evidence))
 
     def _half(self, rows: np.ndarray, weights: Floats, chains: int) -> Floats:
         """(chain, state, column), drawn from these rows of the samples."""
