@@ -4,13 +4,14 @@
     python -m benchmarks.injections --seed 13 --count 100 --calibration
 
 With ``--calibration`` each detector's data have an error of their own, a spline of ten nodes that
-is drawn from its prior and sampled with the rest. The sampler has its defaults, but below SNR 8 it
-is asked for half the effective samples: those posteriors are mostly peaks in the noise, and would
-take most of the time. Finished runs are kept in ``--outdir``, so the same command resumes.
+is drawn from its prior and sampled with the rest. The injections that get a second seed have the
+sampler's defaults. To save time the others are asked for half the effective samples, which only
+ends the last stage sooner. Finished runs are kept in ``--outdir``, so the same command resumes.
 """
 
 import argparse
 import functools
+import itertools
 from pathlib import Path
 
 import bilby
@@ -31,7 +32,7 @@ from bilby_roq_pv2.study.settings import Settings
 _TESTED = samplers.PARAMETERS[:15]
 _NODES, _UNCERTAINTY = 10, 0.05  # of the amplitude, and of the phase in radians
 _SNRS = (8, 50)
-_FAINT = {"effective_samples": 2000}
+_FEWER_SAMPLES = 2000
 _AGREEMENT = 0.01  # bits
 
 
@@ -76,23 +77,23 @@ class Trial:
         likelihood = self.analysis.likelihood(self.detectors, self.trigger)
         return likelihood, sampled_priors(likelihood)
 
-    def run(self, folder: Path, turn: int) -> samplers.Run:
+    def run(self, folder: Path, turn: int, **changes: int) -> samplers.Run:
         """The first recovery, or the second."""
         name = f"{type(self.analysis).__name__}_{self.analysis.settings.seed}_{self.number}"
         seed = 2 * self.number + turn
-        options = samplers.LEAN | (_FAINT if self.snr < _SNRS[0] else {})
+        options = samplers.LEAN | changes
         with packages_listed_once:
             return samplers.kept(folder, name, self._make, samplers.SMC, seed, **options)
 
 
-def _first(analysis: Analysis, folder: Path, number: int) -> tuple[dict, samplers.Run, float]:
-    """The credible levels of the truth, the run without its samples, and the SNR."""
+def _first(analysis: Analysis, folder: Path, number: int) -> tuple[dict, samplers.Run]:
+    """The credible levels of the truth, and the run, which `_both` may have made already."""
     bilby.core.utils.logger.setLevel("ERROR")
     trial = Trial(analysis, number)
-    run = trial.run(folder, 0)
+    run = trial.run(folder, 0, effective_samples=_FEWER_SAMPLES)
     pairs = zip(trial.truth.items(), run.samples, strict=True)
     levels = {name: np.mean(samples < truth) for (name, truth), samples in pairs}
-    return levels, run._replace(samples=np.empty(0)), trial.snr
+    return levels, run._replace(samples=np.empty(0))
 
 
 def _both(analysis: Analysis, folder: Path, number: int) -> tuple[float, float, bool]:
@@ -142,14 +143,14 @@ def _pair_lines(pairs: list[tuple[float, float, bool]]) -> dict[str, str]:
 def measure(options: argparse.Namespace) -> str:
     kind = Calibrated if options.calibration else Analysis
     shared = (kind.prepare(None, Settings(seed=options.seed)), options.outdir)
+    numbers = range(options.count)
+    in_range = (n for n in numbers if _SNRS[0] <= Trial(shared[0], n).snr <= _SNRS[1])
+    chosen = list(itertools.islice(in_range, options.repeated))
     with executor(options.workers) as pool:
-        found = pool.map(functools.partial(_first, *shared), range(options.count))
-        rows, runs, snrs = zip(*found, strict=True)
-        levels = {name: np.array([row[name] for row in rows]) for name in rows[0]}
-        lines = _p_p_lines(levels, list(runs))
-        chosen = [number for number, snr in enumerate(snrs) if _SNRS[0] <= snr <= _SNRS[1]]
-        if chosen := chosen[: options.repeated]:
-            lines |= _pair_lines(list(pool.map(functools.partial(_both, *shared), chosen)))
+        pairs = list(pool.map(functools.partial(_both, *shared), chosen))
+        rows, runs = zip(*pool.map(functools.partial(_first, *shared), numbers), strict=True)
+    levels = {name: np.array([row[name] for row in rows]) for name in rows[0]}
+    lines = _p_p_lines(levels, list(runs)) | (_pair_lines(pairs) if pairs else {})
     pp_figure({name: levels[name] for name in _TESTED}).savefig(options.outdir / "pp.png")
     header = ["", f"{options.count} injections, seed {options.seed}"]
     return record.table(header, [list(line) for line in lines.items()])
