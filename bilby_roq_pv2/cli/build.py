@@ -126,7 +126,7 @@ def _band(arguments: argparse.Namespace) -> tuple[float, float]:
 
 
 def _domain(arguments: argparse.Namespace, model: "WaveformModel") -> "Domain":
-    from bilby_roq_pv2.domain import Domain
+    from bilby_roq_pv2.domain import MAXIMUM_LAMBDA, Domain
 
     given = {name: getattr(arguments, name) for name in _RANGES}
     flags = {name: value for name, value in given.items() if value is not None}
@@ -141,12 +141,19 @@ def _domain(arguments: argparse.Namespace, model: "WaveformModel") -> "Domain":
     from bilby_roq_pv2.parameters import TIDAL_NAMES
     from bilby_roq_pv2.priors.domain import prior_domain
     from bilby_roq_pv2.priors.file import read_prior_file
+    from bilby_roq_pv2.waveform.model import TIDES
 
     priors = read_prior_file(arguments.prior_file)
     if priors.keys() & TIDAL_NAMES and not model.has_tides:
         logger.warning(
             f"Warning: {arguments.prior_file} has tides, but {model.name} has none, and nor will "
             "this basis. For them, add --waveform IMRPhenomPv2_NRTidalv2."
+        )
+    stiffest = max(getattr(priors.get(name), "maximum", 0) for name in TIDES)
+    if model.has_tides and stiffest > MAXIMUM_LAMBDA:
+        logger.warning(
+            f"Warning: {arguments.prior_file} has a deformability up to {stiffest:g}, but a basis "
+            f"holds each only to {MAXIMUM_LAMBDA:g}. The likelihood's fallback serves the rest."
         )
     domain = prior_domain(priors, None)
     if flags.keys() & _RANGES.keys():  # limits that followed from the prior's ranges no longer do

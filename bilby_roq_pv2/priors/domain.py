@@ -106,7 +106,7 @@ def binaries_of(samples: Mapping[str, Any], conversion: Conversion | None) -> ND
 def largest_lambdas(samples: Samples, conversion: Conversion | None) -> NDArray[np.float64]:
     """Each sample's larger Λ; 0 where there are no tides, or only an equation of state."""
     found = [np.zeros(max(map(len, samples.values())))]
-    if conversion is not None and samples.keys() & TIDAL_NAMES:
+    if conversion is not None and samples.keys() & {*TIDAL_NAMES, "lambda_symmetric"}:
         found += _convert(samples, conversion, ("lambda_1", "lambda_2")).values()
     return np.max(found, axis=0)
 

@@ -18,6 +18,7 @@ from bilby_roq_pv2.basis.patch import Patch
 from bilby_roq_pv2.basis.recipe import Basis
 from bilby_roq_pv2.domain import Domain
 from bilby_roq_pv2.parameters import primary_per_chirp_mass
+from bilby_roq_pv2.waveform.approximants import is_named_tidal
 
 Band = tuple[float, float]
 
@@ -30,6 +31,7 @@ _MIXTURE_COST = 1.25
 # heavier mass times the lowest frequency may be up to this, in solar masses times Hz: the band then
 # still holds the whole merger.
 _LATEST_START, _HEAVIEST_LATE = 1.2, 3000.0
+_HEAVIEST_LATE_STAR = 700.0  # the stiffest is torn apart from 870
 
 
 class Probes(NamedTuple):
@@ -106,9 +108,10 @@ class Cover(NamedTuple):
 def candidates_of(basis: Basis, band: Band, mass_factor: float = 1.0) -> list[Candidate]:
     """The patches that serve ``band`` once scaled."""
     candidates = []
+    limit = _HEAVIEST_LATE_STAR if is_named_tidal(basis.waveform) else _HEAVIEST_LATE
     for index, patch in enumerate(basis.patches):
         is_late = band[0] * mass_factor > _LATEST_START * patch.minimum_frequency
-        heaviest = _HEAVIEST_LATE / band[0] if is_late and basis.certificate else math.inf
+        heaviest = limit / band[0] if is_late and basis.certificate else math.inf
         candidates.append(Candidate(basis, index, mass_factor, heaviest))
     return [candidate for candidate in candidates if candidate.serves(band)]
 

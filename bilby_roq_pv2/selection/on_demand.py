@@ -58,6 +58,7 @@ def missing_domains(
     masses = lightest, min(domain.component_mass[1], heaviest)
     domain = dataclasses.replace(domain, maximum_spin=(spins[0], spins[1]), component_mass=masses)
     is_wanted = limits.contains(probes.binaries / [scale, 1, 1, 1, 1, 1, 1])
+    is_wanted[: probes.fair_count] &= np.logical_not(probes.is_stiff)
     is_smooth = probes.binaries[:, 1] >= SMOOTH_MASS_RATIO
     parts = (
         (is_wanted & ~held & is_smooth, (max(low, SMOOTH_MASS_RATIO), high), "fence"),

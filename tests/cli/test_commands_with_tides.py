@@ -44,6 +44,12 @@ def test_a_prior_with_tides_needs_a_waveform_that_has_them(built, capsys):
     assert "has tides, but IMRPhenomPv2 has none" in capsys.readouterr().err
 
 
+def test_a_prior_beyond_the_stiffest_star_is_named(tmp_path, capsys):
+    (path := tmp_path / "my.prior").write_text(PRIOR.replace("5000", "20000"))
+    assert main(["build", "--prior-file", str(path), "--waveform", SECOND, "--dry-run"]) == 0
+    assert "up to 20000, but a basis holds each only to 5000" in capsys.readouterr().err
+
+
 @pytest.mark.parametrize("waveform", [FIRST, SECOND])
 def test_the_export_serves_stock_bilby_and_comes_back(built, waveform, tmp_path, capsys):
     path = str(tmp_path / "stars.hdf5")

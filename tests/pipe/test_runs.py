@@ -4,6 +4,7 @@ import functools
 import shutil
 import signal
 import subprocess
+import sys
 
 import bilby
 import numpy as np
@@ -282,6 +283,15 @@ def test_an_existing_roq_ini(tmp_path, monkeypatch):
     for sample in result.posterior[:20].to_dict("records"):
         stock, ours = (likelihood.log_likelihood_ratio(sample) for likelihood in likelihoods)
         assert ours == pytest.approx(stock, abs=0.01)
+
+
+@pytest.mark.slow
+def test_the_script_for_gw170817(tmp_path):
+    write_gw170817(tmp_path)
+    jobs.run(tmp_path, sys.executable, jobs.EXAMPLES / "GW170817.py", tmp_path)
+    result = bilby.core.result.read_in_result(tmp_path / "outdir_GW170817/GW170817_result.hdf5")
+    assert result.meta_data["smc_roq"]["converged"]
+    assert 1.185 < result.posterior["chirp_mass_source"].median() < 1.1899
 
 
 @pytest.mark.slow

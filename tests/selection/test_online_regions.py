@@ -34,10 +34,10 @@ def online_priors(chirp_mass, waveform):
     return bilby.gw.prior.BBHPriorDict(turn | tides | others)
 
 
-def choice_for(priors, waveform):
+def choice_for(priors, waveform, lowest=20):
     conversion = with_tides if "Tidal" in waveform else None
     model = get_model(waveform)
-    return choose_basis(None, priors, conversion, 20, 4096, model=model, may_build=False)
+    return choose_basis(None, priors, conversion, lowest, 4096, model=model, may_build=False)
 
 
 @pytest.mark.parametrize("chirp_mass", [0.93, 1.005, 1.2, 1.4, 1.7, 2.1, 3.0, 3.9])
@@ -59,6 +59,24 @@ def test_only_lighter_binaries_are_built_with_tides():
     assert light.chirp_mass == (0.86, 0.88) and light.maximum_spin == (0.4, 0.4)
     heavy = choice_for(online_priors(5.0, TIDAL), TIDAL)
     assert not heavy.unbuilt and heavy.fallback_share == 1
+
+
+def test_a_band_that_holds_only_the_taper_is_left_to_the_fallback():
+    # A chirp mass of 3.9, a mass ratio of 1/8 and the stiffest primary: the taper is from 63 Hz.
+    binary = np.array([[3.9, 0.126, 0, 0, 0, 0, 0]])
+    for lowest, is_held in ((40, True), (66, False)):
+        patches = choice_for(online_priors(3.9, TIDAL), TIDAL, lowest).basis.patches
+        assert any(patch.domain.contains(binary)[0] for patch in patches) == is_held
+
+
+def test_stars_that_are_too_stiff_count_as_the_fallbacks_and_get_no_build():
+    priors = online_priors(1.2, TIDAL)
+    del priors["lambda_1"], priors["lambda_2"]
+    priors.update(lambda_symmetric=Uniform(1000, 5000), lambda_antisymmetric=Uniform(0, 1000))
+    assert choice_for(priors, TIDAL).fallback_share == pytest.approx(1 / 8, abs=0.02)
+    light = online_priors(0.87, TIDAL)
+    light["lambda_1"] = Uniform(6000, 9000)
+    assert not choice_for(light, TIDAL).unbuilt
 
 
 @pytest.mark.parametrize("chirp_mass", [1.41, 2.14, 3.0, 6.0, 20.9])
