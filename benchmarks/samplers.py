@@ -1,12 +1,14 @@
 """smc_roq against dynesty_roq: the cost of a whole analysis, and whether the answers agree.
 
     python -m benchmarks.samplers cases --data FOLDER [--cases GW150914 8s] [--nested 1000/60]
+    python -m benchmarks.samplers time --data FOLDER
     python -m benchmarks.samplers threads
 
 ``cases`` times each run from the data to the saved result, on one core, with warm caches. FOLDER is
 as for ``examples/real_events.py``. Every run is judged against the pooled runs of ``--long``.
 ``--about-baseline`` gives those the sky about the H1-L1 baseline and the time at H1: the same
-posterior, in coordinates that dynesty's chains can cross. ``threads`` needs two idle cores.
+posterior, in coordinates that dynesty's chains can cross. ``time`` alternates runs with
+and without time marginalisation. ``threads`` needs two idle cores.
 Finished runs are kept in ``--outdir``, so the same command resumes: empty it if the code changes.
 """
 
@@ -151,8 +153,7 @@ def _maker(
 def compare_cases(options: argparse.Namespace) -> str:
     lines = []
     for case in options.cases:
-        name = case + "_time" * options.marginalise_time
-        make = maker(case, options.data, time_marginalization=options.marginalise_time)
+        name, make = case, maker(case, options.data)
         # First runs warm the caches and do the imports.
         analyse(make, "20/1", 0, self_check=1)
         analyse(maker("4s", None), SMC, 0, effective_samples=100, **LEAN)
@@ -196,6 +197,19 @@ def _line(title: str, runs: list[Run], ours: list[Run], long: list[Run]) -> list
         _evidences(runs),
         worst,
     ]
+
+
+def compare_time(options: argparse.Namespace) -> str:
+    lines = []
+    for case in options.cases:
+        makers = [maker(case, options.data, time_marginalization=on) for on in (False, True)]
+        analyse(makers[1], SMC, 0, effective_samples=100, self_check=1)
+        for setting, seeds in ((SMC, options.seeds), *((one, [1]) for one in options.nested)):
+            runs = [[analyse(make, setting, seed).cpu_seconds for make in makers] for seed in seeds]
+            plain, marginalised = np.mean(runs, axis=0)
+            figures = f"{plain:.1f}", f"{marginalised:.1f}", f"{marginalised / plain:.2f}"
+            lines.append([case, setting, *figures])
+    return record.table(["case", "sampler", "CPU s", "with time marginalised", "ratio"], lines)
 
 
 @contextlib.contextmanager
@@ -244,7 +258,7 @@ def compare_threads(options: argparse.Namespace) -> str:
 
 
 def main() -> None:
-    parts = {"cases": compare_cases, "threads": compare_threads}
+    parts = {"cases": compare_cases, "time": compare_time, "threads": compare_threads}
     parser = record.make_parser(__doc__)
     add = parser.add_argument
     add("part", choices=parts)
@@ -260,7 +274,6 @@ def main() -> None:
         help="one for each run",
     )
     add("--about-baseline", action="store_true")
-    add("--marginalise-time", action="store_true")
     options = parser.parse_args()
     bilby.core.utils.logger.setLevel("ERROR")
     blocks = {f"samplers {options.part}": parts[options.part](options)}
