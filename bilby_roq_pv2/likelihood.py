@@ -381,7 +381,7 @@ class PrecessingROQLikelihood(OrderGuard, GravitationalWaveTransient):
 
         Returns ``largest_error`` (in lnL), ``share_of_tolerance``, ``fallback_share``,
         ``reweighting_efficiency`` and the number of ``samples``. Fewer than 300 are chosen from
-        300, so that they include the worst by our own sum over every bin.
+        more, so that they include the worst by our own sum over every bin.
         """
         posterior = result.posterior if isinstance(result, bilby.core.result.Result) else result
         return checks.check_posterior(

@@ -14,7 +14,7 @@ from bilby_roq_pv2.priors.conversion import Priors
 
 #: At start-up, an error of this many times the tolerance stops the run.
 BROKEN = 100
-_SCREENED = 300
+_MOST_SCREENED, _SCREENED_FOR_EACH = 300, 20
 
 
 def check_marginals(found: Comparison, priors: Priors, may_raise: bool = True) -> float:
@@ -47,7 +47,9 @@ def check_posterior(
     names, rows = evaluator.table(posterior)
     if not len(rows) or count < 1:
         raise ValueError("There are no posterior samples to check.")
-    screened = max(count, _SCREENED * evaluator.problem.model.is_native)
+    screened = count
+    if evaluator.problem.model.is_native:
+        screened = max(count, min(_SCREENED_FOR_EACH * count, _MOST_SCREENED))
     chosen = np.unique(np.linspace(0, len(rows) - 1, screened).astype(int))
     plain = evaluator.without_conversion()
     samples = plain.with_source(dict(zip(names, rows[chosen].T, strict=True)))

@@ -53,7 +53,7 @@ class DynestyROQ(ResumableDynesty):
         Reproduces the run and its post-processing. By default it comes from bilby's generator.
     self_check: int, optional
         How many posterior samples to check against the full likelihood; 0 for none. By default
-        100 for 4 s of data, falling to 21 for long signals.
+        up to 100, and fewer for long signals.
     """
 
     sampler_name = "dynesty_roq"

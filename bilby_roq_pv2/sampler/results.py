@@ -20,9 +20,10 @@ from bilby_roq_pv2.sampler.conversion import (
 )
 from bilby_roq_pv2.sampler.state_file import Facts
 
-# The full likelihood's cost grows with the duration, so a long signal is checked at fewer points.
-_CHECKED_SECONDS = 400
-_FEWEST_CHECKED, _MOST_CHECKED = 21, 100
+# The full likelihood's cost grows with the bins, so a long signal is checked at fewer points.
+_CHECKED_BINS, _MOST_CHECKED = 800_000, 100
+#: With a native waveform, whose samples our own sum over every bin screens first; and through LAL.
+_FEWEST_IF_NATIVE, _FEWEST_CHECKED = 3, 30
 
 
 @contextlib.contextmanager
@@ -41,8 +42,10 @@ def self_check(likelihood: Likelihood, posterior: DataFrame, samples: int | None
     if samples == 0 or not hasattr(type(likelihood), "check_posterior"):
         return None
     if samples is None:
-        duration = likelihood.interferometers[0].duration
-        samples = int(np.clip(_CHECKED_SECONDS / duration, _FEWEST_CHECKED, _MOST_CHECKED))
+        bins = len(likelihood.interferometers[0].frequency_array)
+        is_native = (likelihood.meta_data or {}).get("roq", {}).get("is_native")
+        fewest = _FEWEST_IF_NATIVE if is_native else _FEWEST_CHECKED
+        samples = int(np.clip(_CHECKED_BINS // bins, fewest, _MOST_CHECKED))
     return dict(likelihood.check_posterior(posterior, samples=samples))
 
 
