@@ -34,7 +34,7 @@ from bilby_roq_pv2.sampler.results import bilby_seeded
 from bilby_roq_pv2.study.noise import Curve, curve_of
 from bilby_roq_pv2.study.settings import PathLike, Settings
 from bilby_roq_pv2.study.target import ALIGNED
-from bilby_roq_pv2.study.tides import TIDAL_SOURCE_MODEL, tidal_priors
+from bilby_roq_pv2.study.tides import TIDAL_SOURCE_MODEL, passes_tides, tidal_priors
 from bilby_roq_pv2.waveform.approximants import get_model
 from bilby_roq_pv2.waveform.model import WaveformModel
 
@@ -344,7 +344,7 @@ def run_sampler(
     **options: object,
 ) -> Result:
     """A sampler's run with every derived column. ``folder`` gets its working files."""
-    has_tides = likelihood.waveform_generator.frequency_domain_source_model is TIDAL_SOURCE_MODEL
+    has_tides = passes_tides(likelihood.waveform_generator)
     return bilby.run_sampler(
         likelihood,
         priors.copy(),

@@ -10,7 +10,7 @@ from bilby.gw.likelihood import GravitationalWaveTransient
 
 from bilby_roq_pv2.likelihood import PrecessingROQLikelihood
 from bilby_roq_pv2.log import logger
-from bilby_roq_pv2.study.tides import TIDAL_SOURCE_MODEL
+from bilby_roq_pv2.study.tides import TIDAL_SOURCE_MODEL, passes_tides
 from bilby_roq_pv2.waveform.approximants import get_model, is_named_tidal
 from bilby_roq_pv2.waveform.model import TIDES
 
@@ -52,8 +52,8 @@ class Target:
     def sampled_by(cls, likelihood: PrecessingROQLikelihood) -> "Target":
         """The likelihood's own waveform, which has tides only if its source model passes them."""
         own = cls.named(likelihood.meta_data["roq"]["waveform"])
-        model = likelihood.waveform_generator.frequency_domain_source_model
-        return dataclasses.replace(own, has_tides=own.has_tides and model is TIDAL_SOURCE_MODEL)
+        has_tides = own.has_tides and passes_tides(likelihood.waveform_generator)
+        return dataclasses.replace(own, has_tides=has_tides)
 
     def check(self, points: Sequence[Point]) -> None:
         """Refuse samples with physics that this waveform lacks."""

@@ -1,6 +1,7 @@
-"""From `build` to stock bilby's ROQ, for two neutron stars."""
+"""The commands for two neutron stars: from `build` to stock bilby's ROQ, and the studies."""
 
 import bilby
+import pandas as pd
 import pytest
 from bilby.core.prior import Uniform
 from support import assert_within_tolerance, full_likelihood, lal_case, make_generator
@@ -74,3 +75,33 @@ def test_the_export_serves_stock_bilby_and_comes_back(built, waveform, tmp_path,
     # bilby's own interpolation in time costs it more than the basis does.
     wanted = full.log_likelihood_ratio(injection)
     assert stock.log_likelihood_ratio(injection) == pytest.approx(wanted, abs=0.05)
+
+
+def study(command, folder):
+    """With few free parameters, and a short signal."""
+    fixed = dict(mass_ratio=0.9, chi_1=0, chi_2=0, theta_jn=0.5, psi=1, ra=1, dec=0.5)
+    lines = [f"{name} = {value}" for name, value in fixed.items()] + [
+        "chirp_mass = Uniform(minimum=1.49, maximum=1.5)",
+        "lambda_1 = Uniform(minimum=0, maximum=5000)",
+        "lambda_2 = Uniform(minimum=0, maximum=5000)",
+        "luminosity_distance = PowerLaw(alpha=2, minimum=20, maximum=40)",
+        "phase = Uniform(minimum=0, maximum=2 * np.pi)",
+    ]
+    (folder / "my.prior").write_text("\n".join(lines))
+    words = f"{command} --waveform {SECOND} --prior-file {folder}/my.prior --outdir {folder}/out"
+    quick = "--detectors H1 --minimum-frequency 100 --sampler smc_roq --workers 1"
+    assert main(f"{words} {quick}".split()) == 0
+    return folder / "out"
+
+
+def test_a_campaign_reports_the_tides_and_checks_them_against_lal(tmp_path):
+    folder = study("campaign --injections 1 --check-samples 10", tmp_path)
+    (row,) = pd.read_csv(next(folder.glob("*.csv"))).to_dict("records")
+    assert row["largest_log_likelihood_error"] < 0.01
+    assert 0 < row["lambda_tilde_level"] < 1
+
+
+@pytest.mark.slow
+def test_a_comparison_with_tides(tmp_path):
+    folder = study("compare", tmp_path)
+    assert "lambda_tilde" in bilby.read_in_result(str(folder / "reference_result.hdf5")).posterior
