@@ -78,7 +78,7 @@ def test_the_export_serves_stock_bilby_and_comes_back(built, waveform, tmp_path,
 
 
 def study(command, folder):
-    """With few free parameters, and a short signal."""
+    """With few free parameters, and a short signal. The command ends in the waveform's flag."""
     fixed = dict(mass_ratio=0.9, chi_1=0, chi_2=0, theta_jn=0.5, psi=1, ra=1, dec=0.5)
     lines = [f"{name} = {value}" for name, value in fixed.items()] + [
         "chirp_mass = Uniform(minimum=1.49, maximum=1.5)",
@@ -88,14 +88,14 @@ def study(command, folder):
         "phase = Uniform(minimum=0, maximum=2 * np.pi)",
     ]
     (folder / "my.prior").write_text("\n".join(lines))
-    words = f"{command} --waveform {SECOND} --prior-file {folder}/my.prior --outdir {folder}/out"
+    words = f"{command} {SECOND} --prior-file {folder}/my.prior --outdir {folder}/out"
     quick = "--detectors H1 --minimum-frequency 100 --sampler smc_roq --workers 1"
     assert main(f"{words} {quick}".split()) == 0
     return folder / "out"
 
 
 def test_a_campaign_reports_the_tides_and_checks_them_against_lal(tmp_path):
-    folder = study("campaign --injections 1 --check-samples 10", tmp_path)
+    folder = study("campaign --injections 1 --check-samples 10 --waveform", tmp_path)
     (row,) = pd.read_csv(next(folder.glob("*.csv"))).to_dict("records")
     assert row["largest_log_likelihood_error"] < 0.01
     assert 0 < row["lambda_tilde_level"] < 1
@@ -103,5 +103,5 @@ def test_a_campaign_reports_the_tides_and_checks_them_against_lal(tmp_path):
 
 @pytest.mark.slow
 def test_a_comparison_with_tides(tmp_path):
-    folder = study("compare", tmp_path)
+    folder = study("compare --sampled-waveform", tmp_path)
     assert "lambda_tilde" in bilby.read_in_result(str(folder / "reference_result.hdf5")).posterior

@@ -287,8 +287,7 @@ def test_an_existing_roq_ini(tmp_path, monkeypatch):
 
 @pytest.mark.slow
 def test_the_script_for_gw170817(tmp_path):
-    write_gw170817(tmp_path)
-    jobs.run(tmp_path, sys.executable, jobs.EXAMPLES / "GW170817.py", tmp_path)
+    jobs.run(tmp_path, sys.executable, jobs.EXAMPLES / "GW170817.py", write_gw170817(tmp_path))
     result = bilby.core.result.read_in_result(tmp_path / "outdir_GW170817/GW170817_result.hdf5")
     assert result.meta_data["smc_roq"]["converged"]
     assert 1.185 < result.posterior["chirp_mass_source"].median() < 1.1899
