@@ -14,6 +14,7 @@ Finished runs are kept in ``--outdir``, so the same command resumes: empty it if
 
 import argparse
 import contextlib
+import functools
 import os
 import tempfile
 import time
@@ -37,6 +38,7 @@ from bilby_roq_pv2.sampler.smc.plugin import SMCROQ
 from bilby_roq_pv2.sampler.smc.run import Run as SMCRun
 from bilby_roq_pv2.sampler.workers import Workers
 from bilby_roq_pv2.study.divergence import divergences
+from bilby_roq_pv2.study.recovery import packages_listed_once
 
 CASES = ("GW150914", "GW151226", "8s", "128s")
 SMC = "smc_roq"
@@ -227,29 +229,43 @@ def _timed(kind: type, name: str) -> Iterator[np.ndarray]:
         yield seconds
 
 
-def _sampling(setting: str, npool: int) -> tuple[np.ndarray, np.ndarray]:
-    """`_timed` for the sampling, and for those parts of smc_roq's that threads share."""
+@functools.cache
+def _warmed(setting: str) -> Maker:
     bilby.core.utils.logger.setLevel("ERROR")
     make = maker("4s", None)
     analyse(make, SMC if setting == SMC else "20/1", 0, **LEAN)
+    return make
+
+
+def _sampling(setting: str, npool: int, seed: int) -> np.ndarray:
+    """`_timed` for the sampling, and for those parts of smc_roq's that threads share."""
+    make = _warmed(setting)
     sampling = (SMCROQ, "_run_to_the_end") if setting == SMC else (DynestyROQ, "run_sampler")
     with (
+        packages_listed_once,
         _timed(*sampling) as whole,
         _timed(Workers, "finish") as chains,
         _timed(SMCRun, "_for_halves") as fits,
     ):
-        for seed in range(4 if setting == SMC else 1):
-            analyse(make, setting, seed, npool=npool, **LEAN)
-    return whole, chains + fits
+        analyse(make, setting, seed, npool=npool, **LEAN)
+    return np.array([whole, chains + fits])
 
 
 def compare_threads(options: argparse.Namespace) -> str:
-    """The last two columns are the time that one core stands idle, over the CPU time."""
+    """The last two columns are the time that one core stands idle, over the CPU time.
+
+    The two ways take turns, with the same seeds, since a shared machine's speed drifts.
+    """
     lines = []
     for setting in (SMC, *options.nested):
+        apart, together = 0.0, np.zeros((2, 2))
         with executor(2) as pool:
-            apart = np.mean([one[0][0] for one in pool.map(_sampling, [setting] * 2, [1] * 2)])
-        whole, shared = _sampling(setting, 2)
+            _warmed(setting)
+            for seed in options.seeds if setting == SMC else options.seeds[:1]:
+                both = [pool.submit(_sampling, setting, 1, seed) for _ in range(2)]
+                apart += np.mean([run.result()[0, 0] for run in both])
+                together += _sampling(setting, 2, seed)
+        whole, shared = together
         serial, idle = ((2 * clock - cpu) / whole[1] for clock, cpu in (whole - shared, whole))
         shares = [f"{apart / 2 / whole[0]:.0%}", f"{serial:.1%}" * (setting == SMC), f"{idle:.1%}"]
         lines.append([setting, f"{apart:.1f}", f"{whole[0]:.1f}", *shares])

@@ -12,13 +12,15 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import gammaln, ndtri
 
-from bilby_roq_pv2.compiler.lanes import LANES
+from bilby_roq_pv2.compiler.jit import kernel
 from bilby_roq_pv2.priors.transform import Floats, Integers
 from bilby_roq_pv2.sampler.smc.coordinates import Coordinates
-from bilby_roq_pv2.sampler.smc.mixture import Mixture, fit_mixture, monomials
+from bilby_roq_pv2.sampler.smc.mixture import fit_mixture, memberships_of
 from bilby_roq_pv2.sampler.smc.proposal import CLIP, CUT, MEAN, SCALE, Proposal, degrees_of_freedom
 
 _ARCS = 32
+_APART = np.abs((np.arange(_ARCS) - np.arange(_ARCS)[:, None] + _ARCS // 2) % _ARCS - _ARCS // 2)
+_SMOOTHING = 0.6**_APART * (_APART <= 8)
 _SMALL_MODES = 0.75  # a component's share of the draws is its share of the points to this power
 _NARROWEST = 1e-9
 
@@ -35,20 +37,16 @@ def fit_proposal(
     size, core = cubes.shape[1], cubes.shape[1] - len(coordinates.nuisance)
     order = np.argsort(np.isin(np.arange(size), coordinates.nuisance), kind="stable")
     places, units = np.argsort(order), np.ascontiguousarray(cubes.T[order])
-    axes = np.zeros((3, size))
-    y = np.empty_like(units)
-    for index in range(size):
-        is_periodic = order[index] in coordinates.periodic
-        axes[:, index], y[index] = _standardise(units[index], weights, is_periodic, index < core)
+    axes, y = _standardise(units, weights, places[coordinates.periodic], core)
     shears = [(places[slot], places[given]) for slot, given in coordinates.shears]
     rows, widths, terms, coefficients = _shear(y[:core], weights, shears)
     readings, loadings, log_narrowing = _fit_calibration(y[:core], y[core:], weights)
-    memberships = np.ones((1, len(weights)))
+    memberships = np.ones((len(weights), 1))
     if previous is not None and count > 1:
-        memberships = _mixture_of(previous).memberships(
-            monomials(from_cube(previous, cubes).T[:core])
-        )
-    mixture = fit_mixture(y[:core], weights, memberships, count, rng)
+        before = np.ascontiguousarray(from_cube(previous, cubes)[:, :core])
+        memberships = memberships_of(before, previous.peaks, previous.forms)
+    mixture = fit_mixture(np.ascontiguousarray(y[:core].T), weights, memberships, count, rng)
+    shares = mixture.shares**_SMALL_MODES / np.sum(mixture.shares**_SMALL_MODES)
     log_jacobian = np.log(axes[SCALE]).sum() + np.log(widths).sum() + log_narrowing
     return Proposal(
         order,
@@ -59,35 +57,44 @@ def fit_proposal(
         coefficients,
         readings,
         loadings,
-        *_components(mixture),
+        mixture.centres,
+        mixture.roots,
+        mixture.forms,
+        mixture.peaks * shares / mixture.shares,
+        shares,
         float(_log_norm(core) + core / 2 * math.log(2 * math.pi) - log_jacobian),
     )
 
 
-def _probit(units: Floats, cut: Floats | float) -> Floats:
+def _probit(units: Floats, cut: Floats) -> Floats:
     opened = units - cut
     return ndtri(np.clip(opened - np.floor(opened), 1e-300, 1 - 1e-16))
 
 
 def _standardise(
-    units: Floats, weights: Floats, is_periodic: bool, is_scaled: bool
-) -> tuple[tuple[float, float, float], Floats]:
-    cut = 0.0
-    if is_periodic:
-        counts = np.bincount((units * _ARCS).astype(int) % _ARCS, weights, _ARCS)
-        offsets = np.arange(-8, 9)
-        smooth = counts[(np.arange(_ARCS)[:, None] + offsets) % _ARCS] @ 0.6 ** np.abs(offsets)
-        cut = (smooth.argmin() + 0.5) / _ARCS
-    probit = _probit(units, cut)
-    mean = float(probit @ weights)
-    probit -= mean
-    scale = math.sqrt(probit**2 @ weights) + _NARROWEST if is_scaled else 1.0
-    return (cut, mean, scale), probit / scale
+    units: Floats, weights: Floats, periodic: Integers, core: int
+) -> tuple[Floats, Floats]:
+    """`Proposal.axes`, and the points in those terms. Only the core is scaled."""
+    axes = np.zeros((3, len(units)))
+    arcs = (units[periodic] * _ARCS).astype(int) % _ARCS
+    counts = np.reshape([np.bincount(row, weights, _ARCS) for row in arcs], (-1, _ARCS))
+    axes[CUT, periodic] = ((counts @ _SMOOTHING).argmin(axis=1) + 0.5) / _ARCS
+    probits = _probit(units, axes[CUT, :, None])
+    axes[MEAN], axes[SCALE] = probits @ weights, 1
+    probits -= axes[MEAN, :, None]
+    axes[SCALE, :core] = np.sqrt(probits[:core] ** 2 @ weights) + _NARROWEST
+    return axes, probits / axes[SCALE, :, None]
 
 
+@kernel
 def _products(core: Floats, terms: Integers) -> Floats:
-    factors = np.vstack([core.clip(-CLIP, CLIP), np.ones(core.shape[1])])
-    return factors[terms[:, 0]] * factors[terms[:, 1]] * factors[terms[:, 2]]
+    """A row for each of `Proposal.terms`."""
+    products = np.ones((len(terms), core.shape[1]))
+    for term in range(len(terms)):
+        for factor in terms[term]:
+            for point in range(core.shape[1] if factor < len(core) else 0):
+                products[term, point] *= min(max(core[factor, point], -CLIP), CLIP)
+    return products
 
 
 def _shear(
@@ -148,20 +155,6 @@ def _fit_calibration(core: Floats, rest: Floats, weights: Floats) -> tuple[Float
     return np.ascontiguousarray(readings), np.ascontiguousarray(loadings), log_narrowing
 
 
-def _components(mixture: Mixture) -> tuple[Floats, Floats, Floats, Floats, Floats]:
-    """A proposal's centres, roots, forms, peaks and shares."""
-    shares = mixture.shares**_SMALL_MODES / np.sum(mixture.shares**_SMALL_MODES)
-    roots = np.linalg.cholesky(mixture.covariances).astype(float)
-    peaks = shares / np.einsum("kii->ki", roots).prod(axis=1)
-    forms = np.pad(mixture.forms(), ((0, LANES - len(shares)), (0, 0))).T.copy()
-    return mixture.centres.copy(), roots, forms, peaks, shares
-
-
-def _mixture_of(proposal: Proposal) -> Mixture:
-    roots = proposal.roots
-    return Mixture(proposal.shares, proposal.centres, roots @ roots.transpose(0, 2, 1))
-
-
 def _log_norm(core: int) -> float:
     """ln of the density of a standard Student's t at its centre."""
     nu = degrees_of_freedom(core)
@@ -170,7 +163,8 @@ def _log_norm(core: int) -> float:
 
 def from_cube(proposal: Proposal, cubes: Floats) -> Floats:
     """The inverse of `proposal.to_cube`, for each row."""
-    units, axes, core = cubes.T[proposal.order], proposal.axes[..., None], proposal.centres.shape[1]
+    units = np.ascontiguousarray(cubes.T[proposal.order])
+    axes, core = proposal.axes[..., None], proposal.centres.shape[1]
     z = (_probit(units, axes[CUT]) - axes[MEAN]) / axes[SCALE]
     y = z.copy()
 

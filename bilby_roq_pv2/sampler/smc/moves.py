@@ -22,8 +22,10 @@ from bilby_roq_pv2.sampler.streams import (
 )
 from bilby_roq_pv2.sampler.workers import INVALID, STEPS
 
-#: The kinds of move: an independent draw, a Crank-Nicolson step and a random walk.
-JUMP, NEAR, WALK = range(3)
+#: The kinds of move: an independent draw, a Crank-Nicolson step, a random walk, and a walk along
+#: one axis.
+JUMP, NEAR, WALK, AXIS = MOVES = range(4)
+_KINDS = len(MOVES)
 #: The further columns of `Trails.tallies`: calls, and accepted moves of each kind.
 CALLS, ACCEPTED = 2, 3
 
@@ -76,7 +78,7 @@ class Chains(NamedTuple):
             np.empty((count, self.kept)),
             np.empty((count, self.kept)),
             np.empty((count, self.draws)),
-            np.zeros((count, ACCEPTED + 3), dtype=np.int64),
+            np.zeros((count, ACCEPTED + _KINDS), dtype=np.int64),
             np.zeros((count, size)),
         )
 
@@ -133,6 +135,7 @@ class Place(NamedTuple):
 def _propose(
     chains: Chains,
     row: int,
+    number: int,
     move: int,
     stream: Stream,
     scratch: q.Scratch,
@@ -146,8 +149,14 @@ def _propose(
     elif move == NEAR:
         step = min(chains.near_step * jitter, 1.0)
         q.step_near(chains.proposal, stream, scratch, step, here.squares, here.parts, here.y, new)
-    else:
+    elif move == WALK:
         q.walk(chains.proposal, stream, scratch, chains.walk_steps[row] * jitter, here.y, new)
+    else:
+        q.walk(chains.proposal, stream, scratch, jitter * jitter, here.y, new)
+        axis = (number + row) % chains.proposal.centres.shape[1]
+        moved = new[axis]
+        _copy(here.y, new)
+        new[axis] = moved
 
 
 @inline
@@ -207,9 +216,9 @@ def _run_chain(
     draws = 0
     for step in range(chains.steps):
         move = chains.cycle[step % len(chains.cycle)]
-        _propose(chains, row, move, stream, scratch, here, there.y)
+        _propose(chains, row, step, move, stream, scratch, here, there.y)
         new_prior, new_q = _densities(prior, chains, there, scratch, point)
-        needed = log_target + math.log(uniform(stream)) + (0.0 if move == WALK else new_q - log_q)
+        needed = log_target + math.log(uniform(stream)) + (0.0 if move >= WALK else new_q - log_q)
         new_likelihood = -math.inf
         # Under a cap, many moves fail whatever the likelihood is.
         if new_prior > -math.inf and new_prior + power * cap > needed:
@@ -255,7 +264,7 @@ def _run_chains(
         new_point(prior),
         np.empty(len(target.slots)),
         overlaps,
-        np.empty(ACCEPTED + 3, np.int64),
+        np.empty(ACCEPTED + _KINDS, np.int64),
         np.empty(1, np.uint64),
     )
     for _ in range(most):

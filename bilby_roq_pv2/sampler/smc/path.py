@@ -42,7 +42,7 @@ def next_level(log_likelihoods: Floats, level: Level) -> Level:
         return bool(np.sum(reweight(some, level, new)[0] ** 2) * _SURVIVORS * len(some) <= 1)
 
     def farthest(make: Callable[[float], Level], near: float, far: float) -> Level:
-        for _ in range(16):
+        for _ in range(12):
             middle = (near + far) / 2
             near, far = (middle, far) if is_reachable(make(middle)) else (near, middle)
         return make(far)

@@ -13,6 +13,7 @@ import numpy as np
 from bilby_roq_pv2.compiler.jit import inline
 from bilby_roq_pv2.compiler.lanes import LANES, double, load, store, total, where
 from bilby_roq_pv2.priors.transform import Floats, Integers
+from bilby_roq_pv2.sampler.smc.mixture import squared_distances
 from bilby_roq_pv2.sampler.smc.normal import REACH, chi_squared, cumulative, fill_normal
 from bilby_roq_pv2.sampler.streams import Stream, uniform
 
@@ -35,7 +36,7 @@ class Proposal(NamedTuple):
     loadings: Floats  # (rank, calibration dimensions): and where to
     centres: Floats  # (components, core)
     roots: Floats  # (components, core, core): Cholesky factors
-    forms: Floats  # (monomials, `LANES`): squared distances from the centres, a lane for each
+    forms: Floats  # see `Mixture`
     peaks: Floats  # each component's share, over its volume
     shares: Floats
     log_constant: float  # of the density and of the map's Jacobian
@@ -129,13 +130,8 @@ def log_density(
     proposal: Proposal, scratch: Scratch, y: Floats, squares: Floats, parts: Floats
 ) -> float:
     """ln q(y) but for a constant. Also each component's squared distance, and its part of q."""
-    forms, core = proposal.forms, proposal.centres.shape[1]
-    distances, row = load(forms, 0), 1 + core
-    for i in range(core):
-        factor = load(forms, LANES * (1 + i))
-        for step in range(core - i):
-            factor += load(forms, LANES * (row + step)) * y[np.uint64(i + step)]
-        distances, row = distances + factor * y[i], row + core - i
+    core = proposal.centres.shape[1]
+    distances = squared_distances(proposal.forms, y, core)
     store(squares, 0, distances)
     nu = degrees_of_freedom(core)
     base, densities = nu / (nu + where(distances > 0, distances, 0)), load(scratch.peaks, 0)

@@ -14,10 +14,10 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from bilby_roq_pv2.priors.transform import Floats
-from bilby_roq_pv2.sampler.smc import diagnostics, path, scouts
+from bilby_roq_pv2.sampler.smc import diagnostics, mirror, path, scouts
 from bilby_roq_pv2.sampler.smc.fitting import fit_proposal
 from bilby_roq_pv2.sampler.smc.mover import CYCLE, Mover, Plan, rows_of, tuned
-from bilby_roq_pv2.sampler.smc.moves import ACCEPTED, JUMP, NEAR, WALK, Level, Trails
+from bilby_roq_pv2.sampler.smc.moves import ACCEPTED, JUMP, MOVES, NEAR, WALK, Level, Trails
 from bilby_roq_pv2.sampler.smc.path import POSTERIOR
 from bilby_roq_pv2.sampler.smc.proposal import Proposal
 from bilby_roq_pv2.sampler.smc.state import State
@@ -29,6 +29,7 @@ Found = TypeVar("Found")
 
 _CHAINS = 500  # in each half, at the first attempt
 _FIRST_DRAWS = 20  # from the prior, for each chain
+_FEWEST_USABLE = 0.25  # of so many draws must have a likelihood, or more are made
 _MOST_KEPT = 24  # states of a chain, on the path
 #: Accepted by the mean chain before a level is left: at the first attempt, and at the second.
 _JUMPS = (2.0, 6.0)
@@ -89,7 +90,7 @@ class Run:
     def _start(self, chains: int, failures: list[float]) -> State:
         found: list[Floats] = []
         count, tried = 2 * chains * _FIRST_DRAWS, 0
-        while sum(map(len, found)) < count / 4:
+        while sum(map(len, found)) < count * _FEWEST_USABLE:
             cubes = self._draw_from_prior(count)
             log_likelihoods = self.mover.evaluate(cubes).log_likelihoods
             found.append(np.column_stack([cubes, log_likelihoods])[log_likelihoods > -np.inf])
@@ -103,7 +104,7 @@ class Run:
     def error_of_support(self, state: State) -> float:
         """Of `State.log_support`, which `_start` counted."""
         share, count = math.exp(state.log_support), 2 * state.population.shape[1] * _FIRST_DRAWS
-        return math.sqrt((1 - share) / (count * max(share, 1 / 4)))
+        return math.sqrt((1 - share) / (count * max(share, _FEWEST_USABLE)))
 
     def _draw_from_prior(self, count: int) -> Floats:
         """By rejection from the chart's cube.
@@ -145,9 +146,9 @@ class Run:
         is_mixed = state.jumps >= _JUMPS[0] or state.repeats >= most_repeats
         has_settled = is_mixed and state.drift <= _DRIFT
         if state.level == POSTERIOR and (has_settled or state.is_cut_short):
-            if len(state.scouts):
-                return self._recall_scouts(state)
-            return self._sample(state, None) if state.spacing else self._warm_up(state)
+            if not state.spacing:
+                return self._warm_up(state)
+            return self._recall_scouts(state) if len(state.scouts) else self._sample(state, None)
         if state.rounds >= _MOST_ROUNDS:
             return dataclasses.replace(self._climb(state, POSTERIOR), is_cut_short=True)
         if not has_settled:
@@ -185,10 +186,10 @@ class Run:
         """Move chains into any mode that only the scouts know, and let the shares settle."""
         modes = scouts.lost_modes(self.mover, state)
         state = dataclasses.replace(state, scouts=np.empty(0), recovered_modes=len(modes))
-        if modes:
-            population = scouts.with_modes(state, modes, self.rng)
-            state = self._warm_up(dataclasses.replace(state, population=population))
-        return self._warm_up(state)
+        if not modes:
+            return self._sample(state, None)
+        population = scouts.with_modes(state, modes, self.rng)
+        return self._warm_up(dataclasses.replace(state, population=population))
 
     def _dealt(self, population: Floats) -> Floats:
         chains = population.reshape(-1, *population.shape[2:])
@@ -247,23 +248,26 @@ class Run:
         self, state: State, level: Level, effort: Effort | None, steps: int, kept: int, spacing: int
     ) -> tuple[State, list[Trails]]:
         """Fit the proposals, given an effort, and run each half's chains with the other's."""
-        fitted = list(zip(state.proposals, state.population[:, :, -1], strict=False))
+        proposals, starts = state.proposals, state.population[:, :, -1]
         if effort is not None:
             fitted = self._for_halves(lambda n, rng: self._prepare(state, n, level, effort, rng))
+            proposals, starts = (fitted[0][0], fitted[1][0]), np.array([one[1] for one in fitted])
+        if level == POSTERIOR != state.level:
+            starts = mirror.balanced(self.mover, np.concatenate(starts)).reshape(starts.shape)
         draws = int(np.sum(np.resize(CYCLE, steps) == JUMP)) if state.spacing else 0
         plan = Plan(level, steps, kept, spacing, draws, state.near_step)
         pending = [
-            self.mover.start(proposal, plan, starts, state.walk_step)
-            for (_, starts), (proposal, _) in zip(fitted, fitted[::-1], strict=True)
+            self.mover.start(proposal, plan, rows, state.walk_step)
+            for rows, proposal in zip(starts, proposals[::-1], strict=True)
         ]
         trails = self.mover.finish(*pending)
-        tried = np.bincount(np.resize(CYCLE, steps), minlength=3).clip(1)
+        tried = np.bincount(np.resize(CYCLE, steps), minlength=len(MOVES)).clip(1)
         rates = np.array([half.tallies[:, ACCEPTED:].mean(axis=0) / tried for half in trails])
         new = dataclasses.replace(
             state,
             population=rows_of(*trails).reshape(2, len(trails[0].cubes), kept, -1),
             level=level,
-            proposals=(fitted[0][0], fitted[1][0]),
+            proposals=proposals,
             rounds=state.rounds + 1,
             jump_rate=float(rates[:, JUMP].min()),
             near_step=float(tuned(state.near_step, rates[:, NEAR].mean(), _SHORTEST_STEP, 1)),

@@ -17,9 +17,8 @@ from scipy.special import expit
 from bilby_roq_pv2.priors.transform import Floats
 from bilby_roq_pv2.sampler.smc import diagnostics, path
 from bilby_roq_pv2.sampler.smc.fitting import fit_proposal
-from bilby_roq_pv2.sampler.smc.mixture import monomials
 from bilby_roq_pv2.sampler.smc.mover import WALKS, Mover, Plan, rows_of, tuned
-from bilby_roq_pv2.sampler.smc.moves import ACCEPTED, WALK, Trails
+from bilby_roq_pv2.sampler.smc.moves import ACCEPTED, AXIS, JUMP, NEAR, WALK, Trails
 from bilby_roq_pv2.sampler.smc.path import POSTERIOR
 from bilby_roq_pv2.sampler.smc.proposal import Proposal
 from bilby_roq_pv2.sampler.smc.state import State
@@ -34,10 +33,15 @@ _SHORTEST_STEP = 1e-4
 #: A scout gives up below this quantile of the chains' ln L.
 _LEFT_BEHIND = 0.02
 #: Out of sight is where ln(target / q) exceeds this quantile of the chains' by the margin.
-_SIGHT, _MARGIN = 0.995, 1.0
+_SIGHT, _MARGIN = 0.99, 1.0
 _MOST_WEIGHED = 4
-_CLOUD, _CLOUD_ROUNDS = 100, 4
-_CLOUD_PLAN = Plan(POSTERIOR, steps=18, kept=6, spacing=2, draws=9)
+_CLOUD, _CLOUD_STEP, _MOST_CLOUD_ROUNDS = 100, 0.5, 30
+_SCATTER = Plan(POSTERIOR, steps=40, kept=4, spacing=5, cycle=(AXIS, AXIS, WALK))
+_SPREAD = Plan(POSTERIOR, steps=24, kept=6, spacing=4, draws=6, cycle=(AXIS, JUMP, WALK, NEAR))
+_PATIENCE, _GROWTH = 3, 0.3  # a cloud has filled its mode if so many rounds add less to ln Z
+_FEWEST_UNSEEN = 0.3  # of a cloud: with fewer out of sight, it has joined the chains
+#: In mean ln L, below the chains'. A fainter mode matters only if it is broad, and then is not lost.
+_TOO_FAINT = 4.0
 #: Of the posterior. To lose a mode of this share costs a divergence of 0.005 bits.
 _MATTERS = 0.01
 _FEWEST_MOVED = 0.1  # of the chains, so that the proposal's fit sees the mode
@@ -63,11 +67,17 @@ def _above_trend(mover: Mover, rows: Floats) -> Floats:
     # A few hopeless draws must not set the trend.
     used = np.flatnonzero(heights >= np.quantile(heights, 0.1))[:: len(rows) // _FITTED | 1]
     core = (core - core[used].mean(axis=0)) / (core[used].std(axis=0) + 1e-12)
-    terms, size = monomials(np.ascontiguousarray(core[used].T)), core.shape[1]
+    terms, size = _monomials(np.ascontiguousarray(core[used].T)), core.shape[1]
     trend = np.linalg.solve(terms @ terms.T + 1e-6 * np.eye(len(terms)), terms @ heights[used])
     form = np.zeros((size, size))
     form[np.triu_indices(size)] = trend[1 + size :]
     return heights - trend[0] - np.einsum("ij,ij->i", core @ form + trend[1 : 1 + size], core)
+
+
+def _monomials(points: Floats) -> Floats:
+    """1, each x_i, and each x_i x_j with i ≤ j. Points are columns."""
+    products = (points[i] * points[i:] for i in range(len(points)))
+    return np.vstack([np.ones(points.shape[1]), points, *products])
 
 
 def follow(mover: Mover, state: State, trails: list[Trails]) -> Floats:
@@ -118,31 +128,43 @@ def lost_modes(mover: Mover, state: State) -> list[Mode]:
     for _ in range(_MOST_WEIGHED):
         if not len(scouts):
             break
-        own, ends = _explore(mover, state, scouts[0])
-        rows = rows_of(ends)[:, -1]
-        unseen = rows[mover.ratios(proposal, rows) > limit]
-        if len(unseen):
-            log_mass = diagnostics.bridge(ends.ratios, ends.drawn_ratios)[0]
-            modes.append(Mode(log_mass + math.log(len(unseen) / len(rows)), unseen))
+        own, ends, mode = _weigh(mover, state, scouts[0], limit)
+        modes.append(mode)
         others = scouts[1:]
         scouts = others[mover.ratios(own, others[:, 1:]) > ends.ratios.max() + _MARGIN]
     return [mode for mode in modes if _share(mode, state) > _MATTERS]
 
 
-def _explore(mover: Mover, state: State, scout: Floats) -> tuple[Proposal, Trails]:
-    """Let copies of a scout fill its mode, with a proposal of their own."""
-    cubes, nuisance = np.tile(scout[1:-1], (_CLOUD, 1)), mover.coordinates.nuisance
-    # Short steps leave the calibration alone, so its spread is taken from the chains.
-    cubes[:, nuisance] = np.resize(state.population[0, :, -1][:, nuisance], (_CLOUD, len(nuisance)))
-    rows = np.column_stack([cubes, mover.evaluate(cubes).log_likelihoods])
-    plan = _CLOUD_PLAN._replace(steps=2 * _CLOUD_PLAN.steps, cycle=WALKS, draws=0)
-    ends = mover.run(state.proposals[0], plan, rows, scout[0])
-    for _ in range(_CLOUD_ROUNDS):
-        cubes = ends.cubes.reshape(-1, cubes.shape[1])
+def _weigh(
+    mover: Mover, state: State, scout: Floats, limit: float
+) -> tuple[Proposal, Trails, Mode]:
+    """Let copies of a scout spread until they fill its mode, with a proposal of their own.
+
+    The mass that they find grows by a factor of two or three in a round, from as little as a
+    millionth of the mode's. So only when it has ceased to grow does it say whether the mode matters.
+    """
+    lowest, masses = state.population[..., -1].mean() - _TOO_FAINT, [-math.inf] * _PATIENCE
+    ends = mover.run(state.proposals[0], _SCATTER, _copies(mover, state, scout), scout[0])
+    for _ in range(_MOST_CLOUD_ROUNDS):
+        cubes = ends.cubes.reshape(-1, ends.cubes.shape[2])
         weights = np.full(len(cubes), 1 / len(cubes))
         own = fit_proposal(mover.coordinates, cubes, weights, 1, None, mover.rng)
-        ends = mover.run(own, _CLOUD_PLAN, rows_of(ends)[:, -1], 0.5)
-    return own, ends
+        ends = mover.run(own, _SPREAD, rows_of(ends)[:, -1], _CLOUD_STEP)
+        rows = rows_of(ends)[:, -1]
+        unseen = rows[mover.ratios(state.proposals[0], rows) > limit]
+        masses.append(diagnostics.bridge(ends.ratios, ends.drawn_ratios)[0])
+        is_filled = masses[-1] < masses[-1 - _PATIENCE] + _GROWTH
+        if is_filled or len(unseen) < len(rows) * _FEWEST_UNSEEN or rows[:, -1].mean() < lowest:
+            break
+    log_share = math.log(len(unseen) / len(rows)) if len(unseen) else -math.inf
+    return own, ends, Mode(masses[-1] + log_share, unseen)
+
+
+def _copies(mover: Mover, state: State, scout: Floats) -> Floats:
+    """Short steps leave the calibration alone, so its spread is taken from the chains."""
+    cubes, nuisance = np.tile(scout[1:-1], (_CLOUD, 1)), mover.coordinates.nuisance
+    cubes[:, nuisance] = np.resize(state.population[0, :, -1][:, nuisance], (_CLOUD, len(nuisance)))
+    return np.column_stack([cubes, mover.evaluate(cubes).log_likelihoods])
 
 
 def _share(mode: Mode, state: State) -> float:
