@@ -2,25 +2,25 @@
 
 The map to the proposal's space cuts each circle open where it is emptiest, takes the probit, and
 standardises. From a coordinate that is nearly a function of others it then subtracts a polynomial
-in them, which straightens the thin, curved ridges of an inspiral's posterior. Points are columns.
+in them, which straightens the thin, curved ridges of an inspiral's posterior.
+The work on points is compiled, for the reason that `mixture` gives.
 """
 
 import itertools
 import math
-from collections.abc import Sequence
 
 import numpy as np
-from scipy.special import gammaln, ndtri
+from scipy.special import gammaln
 
-from bilby_roq_pv2.compiler.jit import kernel
+from bilby_roq_pv2.compiler.jit import inline, kernel, routine
+from bilby_roq_pv2.compiler.lanes import LANES, load, store
 from bilby_roq_pv2.priors.transform import Floats, Integers
 from bilby_roq_pv2.sampler.smc.coordinates import Coordinates
-from bilby_roq_pv2.sampler.smc.mixture import fit_mixture, memberships_of
+from bilby_roq_pv2.sampler.smc.mixture import fit_mixture, inverse_of_root, memberships_of
+from bilby_roq_pv2.sampler.smc.normal import quantile
 from bilby_roq_pv2.sampler.smc.proposal import CLIP, CUT, MEAN, SCALE, Proposal, degrees_of_freedom
 
 _ARCS = 32
-_APART = np.abs((np.arange(_ARCS) - np.arange(_ARCS)[:, None] + _ARCS // 2) % _ARCS - _ARCS // 2)
-_SMOOTHING = 0.6**_APART * (_APART <= 8)
 _SMALL_MODES = 0.75  # a component's share of the draws is its share of the points to this power
 _NARROWEST = 1e-9
 
@@ -35,23 +35,24 @@ def fit_proposal(
 ) -> Proposal:
     """A proposal with up to ``count`` components, at most `LANES`, starting from the previous."""
     size, core = cubes.shape[1], cubes.shape[1] - len(coordinates.nuisance)
-    order = np.argsort(np.isin(np.arange(size), coordinates.nuisance), kind="stable")
-    places, units = np.argsort(order), np.ascontiguousarray(cubes.T[order])
-    axes, y = _standardise(units, weights, places[coordinates.periodic], core)
-    shears = [(places[slot], places[given]) for slot, given in coordinates.shears]
-    rows, widths, terms, coefficients = _shear(y[:core], weights, shears)
+    order = np.argsort([slot in coordinates.nuisance for slot in range(size)], kind="stable")
+    cubes, places = np.ascontiguousarray(cubes), np.argsort(order)
+    axes, y = _standardise(cubes, order, weights, places[coordinates.periodic], core)
+    shears, terms = _polynomials(coordinates, places.tolist(), core)
+    widths, coefficients = _shear(y[:core], weights, shears, terms)
     readings, loadings, log_narrowing = _fit_calibration(y[:core], y[core:], weights)
     memberships = np.ones((len(weights), 1))
     if previous is not None and count > 1:
-        before = np.ascontiguousarray(from_cube(previous, cubes)[:, :core])
-        memberships = memberships_of(before, previous.peaks, previous.forms)
+        memberships = memberships_of(
+            from_cube(previous, cubes), core, previous.peaks, previous.forms
+        )
     mixture = fit_mixture(np.ascontiguousarray(y[:core].T), weights, memberships, count, rng)
     shares = mixture.shares**_SMALL_MODES / np.sum(mixture.shares**_SMALL_MODES)
     log_jacobian = np.log(axes[SCALE]).sum() + np.log(widths).sum() + log_narrowing
     return Proposal(
         order,
         axes,
-        rows,
+        shears,
         widths,
         terms,
         coefficients,
@@ -66,61 +67,115 @@ def fit_proposal(
     )
 
 
-def _probit(units: Floats, cut: Floats) -> Floats:
-    opened = units - cut
-    return ndtri(np.clip(opened - np.floor(opened), 1e-300, 1 - 1e-16))
+@routine
+def _probits(cubes: Floats, order: Integers, cuts: Floats) -> Floats:
+    """(dimension of y, point)."""
+    count, size = cubes.shape
+    values = np.zeros(count * size + LANES)
+    for index in range(size):
+        for point in range(count):
+            opened = cubes[point, order[index]] - cuts[index]
+            values[index * count + point] = opened - np.floor(opened)
+    for start in range(0, count * size, LANES):
+        store(values, start, quantile(load(values, start)))
+    return values[: count * size].reshape(size, count)
 
 
-def _standardise(
-    units: Floats, weights: Floats, periodic: Integers, core: int
-) -> tuple[Floats, Floats]:
-    """`Proposal.axes`, and the points in those terms. Only the core is scaled."""
-    axes = np.zeros((3, len(units)))
-    arcs = (units[periodic] * _ARCS).astype(int) % _ARCS
-    counts = np.reshape([np.bincount(row, weights, _ARCS) for row in arcs], (-1, _ARCS))
-    axes[CUT, periodic] = ((counts @ _SMOOTHING).argmin(axis=1) + 0.5) / _ARCS
-    probits = _probit(units, axes[CUT, :, None])
-    axes[MEAN], axes[SCALE] = probits @ weights, 1
-    probits -= axes[MEAN, :, None]
-    axes[SCALE, :core] = np.sqrt(probits[:core] ** 2 @ weights) + _NARROWEST
-    return axes, probits / axes[SCALE, :, None]
+@routine
+def _emptiest(units: Floats, weights: Floats) -> float:
+    """The middle of the arc of a circle that has the least weight in it and near it."""
+    counts, least, found = np.zeros(_ARCS), math.inf, 0
+    for point in range(len(units)):
+        counts[int(units[point] * _ARCS) % _ARCS] += weights[point]
+    for arc in range(_ARCS):
+        near = 0.0
+        for offset in range(-8, 9):
+            near += counts[(arc + offset) % _ARCS] * 0.6 ** abs(offset)
+        if near < least:
+            least, found = near, arc
+    return (found + 0.5) / _ARCS
+
+
+@inline
+def _divide_by_width(values: Floats, weights: Floats) -> float:
+    squares = 0.0
+    for point in range(len(values)):
+        squares += weights[point] * values[point] ** 2
+    width = math.sqrt(squares) + _NARROWEST
+    for point in range(len(values)):
+        values[point] /= width
+    return width
 
 
 @kernel
-def _products(core: Floats, terms: Integers) -> Floats:
-    """A row for each of `Proposal.terms`."""
-    products = np.ones((len(terms), core.shape[1]))
+def _standardise(
+    cubes: Floats, order: Integers, weights: Floats, periodic: Integers, core: int
+) -> tuple[Floats, Floats]:
+    """`Proposal.axes`, and the points in those terms. Only the core is scaled."""
+    axes = np.zeros((3, len(order)))
+    for index in periodic:
+        axes[CUT, index] = _emptiest(cubes[:, order[index]], weights)
+    z = _probits(cubes, order, axes[CUT])
+    for index in range(len(order)):
+        axes[MEAN, index] = mean = z[index] @ weights
+        for point in range(len(weights)):
+            z[index, point] -= mean
+        axes[SCALE, index] = _divide_by_width(z[index], weights) if index < core else 1.0
+    return axes, z
+
+
+def _polynomials(
+    coordinates: Coordinates, places: list[int], one: int
+) -> tuple[Integers, Integers]:
+    """`Proposal.shears` and `Proposal.terms`: quadratics, and a few cubic terms."""
+    shears: list[tuple[int, ...]] = []
+    terms: list[tuple[int, ...]] = []
+    for slot, others in coordinates.shears:
+        first, given = len(terms), [places[other] for other in others]
+        terms += [(*two, one) for two in itertools.combinations_with_replacement([one, *given], 2)]
+        terms += [(given[0], given[0], other) for other in given[:3]]  # the mass ratio is first
+        shears.append((places[slot], first, len(terms)))
+    return np.array(shears, np.int64).reshape(-1, 3), np.array(terms, np.int64).reshape(-1, 3)
+
+
+@routine
+def _products(core: Floats, terms: Integers, scales: Floats) -> Floats:
+    """A row for each term, with each point's values scaled."""
+    products = np.empty((len(terms), len(scales)))
     for term in range(len(terms)):
+        row = products[term]
+        for point in range(len(row)):
+            row[point] = scales[point]
         for factor in terms[term]:
-            for point in range(core.shape[1] if factor < len(core) else 0):
-                products[term, point] *= min(max(core[factor, point], -CLIP), CLIP)
+            for point in range(len(row) if factor < len(core) else 0):
+                row[point] *= min(max(core[factor, point], -CLIP), CLIP)
     return products
 
 
+@kernel
 def _shear(
-    core: Floats, weights: Floats, shears: list[tuple[int, Integers]]
-) -> tuple[Integers, Floats, Integers, Floats]:
-    """Subtract each polynomial in place, and return the four arrays that describe them."""
-    z, one = core.copy(), len(core)
-    rows, widths, coefficients = [], [], []
-    terms: list[tuple[int, ...]] = []
-    for index, given in shears:
-        own = [(*pair, one) for pair in itertools.combinations_with_replacement([one, *given], 2)]
-        own += [(given[0], given[0], other) for other in given[:3]]  # the mass ratio is first
-        values = _products(z, np.array(own))
-        weighted = values * weights
-        fit = np.linalg.solve(weighted @ values.T + 1e-9 * np.eye(len(own)), weighted @ z[index])
-        rest = z[index] - fit @ values
-        widths.append(math.sqrt(rest**2 @ weights) + _NARROWEST)
-        core[index] = rest / widths[-1]
-        rows.append((index, len(terms), len(terms) + len(own)))
-        terms += own
-        coefficients += fit.tolist()
-    return _triples(rows), np.array(widths), _triples(terms), np.array(coefficients)
-
-
-def _triples(rows: Sequence[tuple[int, ...]]) -> Integers:
-    return np.array(rows, dtype=np.int64).reshape(-1, 3)
+    core: Floats, weights: Floats, shears: Integers, terms: Integers
+) -> tuple[Floats, Floats]:
+    """Subtract each polynomial in place. Returns the widths that are left, and the coefficients."""
+    z, widths, coefficients = core.copy(), np.empty(len(shears)), np.empty(len(terms))
+    roots, weighted = np.empty(len(weights)), np.empty(len(weights))
+    for point in range(len(weights)):
+        roots[point] = math.sqrt(weights[point])
+    for number, (index, first, end) in enumerate(shears):
+        values = _products(z, terms[first:end], roots)
+        normal = values @ values.T
+        for term in range(len(normal)):
+            normal[term, term] += 1e-9
+        for point in range(len(weights)):
+            weighted[point] = z[index, point] * roots[point]
+        inverse = inverse_of_root(np.linalg.cholesky(normal))
+        fit = inverse @ (values @ weighted) @ inverse
+        for term in range(len(fit)):
+            coefficients[first + term] = fit[term]
+        for point, value in enumerate(fit @ values):
+            core[index, point] -= value / roots[point]
+        widths[number] = _divide_by_width(core[index], weights)
+    return widths, coefficients
 
 
 def _fit_calibration(core: Floats, rest: Floats, weights: Floats) -> tuple[Floats, Floats, float]:
@@ -163,16 +218,33 @@ def _log_norm(core: int) -> float:
 
 def from_cube(proposal: Proposal, cubes: Floats) -> Floats:
     """The inverse of `proposal.to_cube`, for each row."""
-    units = np.ascontiguousarray(cubes.T[proposal.order])
-    axes, core = proposal.axes[..., None], proposal.centres.shape[1]
-    z = (_probit(units, axes[CUT]) - axes[MEAN]) / axes[SCALE]
-    y = z.copy()
-
-    for (index, first, end), width in zip(proposal.shears, proposal.widths, strict=True):
-        fit = proposal.coefficients[first:end] @ _products(z[:core], proposal.terms[first:end])
-        y[index] = (z[index] - fit) / width
+    core = proposal.centres.shape[1]
+    y = _unsheared(np.ascontiguousarray(cubes), core, *proposal[:6])
     if len(proposal.readings):
         shifts = proposal.loadings.T @ proposal.readings
         own = np.linalg.inv(np.eye(len(shifts)) + shifts[:, core:])
-        y[core:] = own @ (z[core:] - shifts[:, :core] @ y[:core])
-    return np.ascontiguousarray(y.T)
+        y[:, core:] = (y[:, core:] - y[:, :core] @ shifts[:, :core].T) @ own.T
+    return y
+
+
+@kernel
+def _unsheared(
+    cubes: Floats,
+    core: int,
+    order: Integers,
+    axes: Floats,
+    shears: Integers,
+    widths: Floats,
+    terms: Integers,
+    coefficients: Floats,
+) -> Floats:
+    z, y = _probits(cubes, order, axes[CUT]), np.empty(cubes.shape)
+    for index in range(len(order)):
+        for point in range(len(y)):
+            y[point, index] = (z[index, point] - axes[MEAN, index]) / axes[SCALE, index]
+            z[index, point] = y[point, index]
+    for number, (index, first, end) in enumerate(shears):
+        fit = coefficients[first:end] @ _products(z[:core], terms[first:end], np.ones(len(y)))
+        for point in range(len(y)):
+            y[point, index] = (z[index, point] - fit[point]) / widths[number]
+    return y

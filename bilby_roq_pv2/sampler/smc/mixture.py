@@ -46,13 +46,13 @@ def squared_distances(forms: Floats, point: Floats, size: int) -> Real:
 
 
 @kernel
-def memberships_of(points: Floats, peaks: Floats, forms: Floats) -> Floats:
-    """(point, `LANES`): the probability that it came from each component."""
+def memberships_of(points: Floats, size: int, peaks: Floats, forms: Floats) -> Floats:
+    """(point, `LANES`): the probability that its first ``size`` values came from each component."""
     log_peaks, memberships = np.empty(LANES), np.empty((len(points), LANES))
     for k in range(LANES):
         log_peaks[k] = math.log(peaks[k]) if k < len(peaks) else -math.inf
     for row in range(len(points)):
-        logs = load(log_peaks, 0) - squared_distances(forms, points[row], points.shape[1]) * 0.5
+        logs = load(log_peaks, 0) - squared_distances(forms, points[row], size) * 0.5
         logs -= largest(logs)
         parts = exponential(where(logs > -60, logs, -60))
         store(memberships, LANES * row, parts / total(parts))
@@ -100,7 +100,7 @@ def _iterate(
         roots = _pulled_roots(shares, covariances, effective)
         peaks, forms = _densities(shares, centres, roots)
         if step < steps - 1:
-            memberships = memberships_of(points, peaks, forms)
+            memberships = memberships_of(points, points.shape[1], peaks, forms)
     return shares, centres, roots, peaks, forms
 
 
@@ -151,7 +151,7 @@ def _pulled_roots(shares: Floats, covariances: Floats, effective: float) -> Floa
     for k, i, j in np.ndindex(covariances.shape):
         pooled[i, j] += shares[k] * (covariances[k, i, j] + 1e-9 * (i == j))
     root = np.linalg.cholesky(pooled)
-    inverse = _inverse(root)
+    inverse = inverse_of_root(root)
     for k in range(len(shares)):
         pull = _PULL / (_PULL + shares[k] * effective)
         variances, directions = np.linalg.eigh(inverse @ covariances[k] @ inverse.T)
@@ -166,7 +166,7 @@ def _pulled_roots(shares: Floats, covariances: Floats, effective: float) -> Floa
 
 
 @routine
-def _inverse(root: Floats) -> Floats:
+def inverse_of_root(root: Floats) -> Floats:
     """Of a lower triangular matrix."""
     inverse = np.zeros(root.shape)
     for j in range(len(root)):
@@ -184,7 +184,7 @@ def _densities(shares: Floats, centres: Floats, roots: Floats) -> tuple[Floats, 
     size, peaks = centres.shape[1], shares.copy()
     forms = np.zeros((1 + size + size * (size + 1) // 2, LANES))
     for k in range(len(shares)):
-        inverse, place = _inverse(roots[k]), 1 + size
+        inverse, place = inverse_of_root(roots[k]), 1 + size
         precision = inverse.T @ inverse
         for i in range(size):
             peaks[k] *= inverse[i, i]

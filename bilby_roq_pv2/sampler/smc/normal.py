@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from scipy.special import erfcx
+from scipy.special import erfcx, ndtri_exp
 
 from bilby_roq_pv2.compiler.jit import inline
 from bilby_roq_pv2.compiler.lanes import LANES, Real, absolute, load, polynomial, sqrt, store, where
@@ -32,6 +32,27 @@ def cumulative(x: Real) -> Real:
     inverse = 1 / (size + _KNEE)
     tail = polynomial((size - _KNEE) * inverse, _TAIL) * inverse * exponential(x * x * -0.5)
     return where(x < 0, tail, 1 - tail)
+
+
+def _quantile_shape(u: Floats) -> Floats:
+    depth = np.asarray(1 / u, dtype=float)
+    return ndtri_exp(-(depth**2) / 2) / depth
+
+
+_LEAST = math.exp(-(REACH**2) / 2)
+_QUANTILE = fit(_quantile_shape, 1 / REACH, 1 / math.sqrt(2 * math.log(2)), 12)
+
+
+@inline
+def quantile(p: Real) -> Real:
+    """The inverse of `cumulative`, within its reach: a polynomial, then a step of Halley's."""
+    tail = where(p < 0.5, p, 1 - p)
+    tail = where(tail > _LEAST, tail, _LEAST)
+    depth = sqrt(logarithm(tail, tail) * -2)
+    x = polynomial(1 / depth, _QUANTILE) * depth
+    step = (cumulative(x) - tail) * math.sqrt(2 * math.pi) * exponential(x * x * 0.5)
+    x -= step / (1 + x * step * 0.5)
+    return where(p < 0.5, x, -x)
 
 
 @inline

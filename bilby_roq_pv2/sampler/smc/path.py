@@ -11,6 +11,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from bilby_roq_pv2.compiler.jit import kernel
 from bilby_roq_pv2.priors.transform import Floats, Integers
 from bilby_roq_pv2.sampler.smc.moves import Level
 
@@ -29,14 +30,28 @@ def tempered(log_likelihoods: Floats, level: Level) -> Floats:
 
 def reweight(log_likelihoods: Floats, old: Level, new: Level) -> tuple[Floats, float]:
     """Weights, which sum to 1, from one level to another; and ln of the ratio of the evidences."""
-    logs = tempered(log_likelihoods, new) - tempered(log_likelihoods, old)
-    weights = np.exp(logs - logs.max())
-    return weights / weights.sum(), float(logs.max() + np.log(weights.mean()))
+    return _reweight(np.ascontiguousarray(log_likelihoods), *map(float, (*old, *new)))
+
+
+@kernel
+def _reweight(
+    log_likelihoods: Floats, old_power: float, old_cap: float, power: float, cap: float
+) -> tuple[Floats, float]:
+    weights, top, whole = np.empty(len(log_likelihoods)), -math.inf, 0.0
+    for row, height in enumerate(log_likelihoods):
+        weights[row] = power * min(height, cap) - old_power * min(height, old_cap)
+        top = max(top, weights[row])
+    for row in range(len(weights)):
+        weights[row] = math.exp(weights[row] - top)
+        whole += weights[row]
+    for row in range(len(weights)):
+        weights[row] /= whole
+    return weights, top + math.log(whole / len(weights))
 
 
 def next_level(log_likelihoods: Floats, level: Level) -> Level:
     """As far along the path as leaves a population at ``level`` its effective share."""
-    some = log_likelihoods[:: len(log_likelihoods) // _POINTS | 1]
+    some = log_likelihoods[:: len(log_likelihoods) // _POINTS | 1].copy()
 
     def is_reachable(new: Level) -> bool:
         return bool(np.sum(reweight(some, level, new)[0] ** 2) * _SURVIVORS * len(some) <= 1)
@@ -60,8 +75,21 @@ def _capped_at(cap: float) -> Level:
     return Level(_DEPTH / max(cap, _DEPTH), cap)
 
 
-def resample(weights: Floats, count: int, rng: np.random.Generator) -> Integers:
-    """Systematic resampling (Kitagawa 1996): the rows that are drawn, in order."""
-    places = (rng.random() + np.arange(count)) / count
-    total = np.cumsum(weights)
-    return np.minimum(np.searchsorted(total, places * total[-1]), len(weights) - 1)
+def resample(weights: Floats, count: int, rng: np.random.Generator) -> tuple[Integers, Integers]:
+    """Systematic resampling (Kitagawa 1996): the rows that are drawn, in order, and how often."""
+    return _resample(weights, count, rng.random())
+
+
+@kernel
+def _resample(weights: Floats, count: int, offset: float) -> tuple[Integers, Integers]:
+    rows, repeats = np.empty(count, np.int64), np.empty(count, np.int64)
+    whole, so_far, drawn, found = 0.0, 0.0, 0, 0
+    for weight in weights:
+        whole += weight
+    for row, weight in enumerate(weights):
+        so_far += weight
+        reached = min(int(so_far / whole * count + offset), count)
+        if reached > drawn:
+            rows[found], repeats[found] = row, reached - drawn
+            drawn, found = reached, found + 1
+    return rows[:found], repeats[:found]

@@ -283,11 +283,11 @@ class Run:
         # Chain by chain: in the order of steps, systematic resampling would pick few chains.
         rows = chains.reshape(-1, chains.shape[2])
         weights = path.reweight(rows[:, -1], state.level, level)[0]
-        drawn = path.resample(weights, effort.points_a_chain * len(chains), rng)
-        chosen, repeats = np.unique(drawn, return_counts=True)
+        count = effort.points_a_chain * len(chains)
+        chosen, repeats = path.resample(weights, count, rng)
         previous = state.proposals[half] if state.proposals else None
-        points = rows[chosen, :-1], repeats / len(drawn)
+        points = rows[chosen, :-1], repeats / count
         proposal = fit_proposal(self.mover.coordinates, *points, effort.components, previous, rng)
         if level == state.level:
             return proposal, chains[:, -1]
-        return proposal, rows[path.resample(weights, len(chains), rng)]
+        return proposal, rows[np.repeat(*path.resample(weights, len(chains), rng))]

@@ -77,9 +77,8 @@ class WarmRun(Run):
 
     def _half(self, rows: np.ndarray, weights: Floats, chains: int) -> Floats:
         """(chain, state, column), drawn from these rows of the samples."""
-        drawn = rows[path.resample(weights, _STARTS * chains, self.rng)]
-        chosen, repeats = np.unique(drawn, return_counts=True)
-        cubes = self._cubes(self.samples.values[chosen])
+        chosen, repeats = path.resample(weights, _STARTS * chains, self.rng)
+        cubes = self._cubes(self.samples.values[rows[chosen]])
         found = np.column_stack([cubes, self.mover.evaluate(cubes).log_likelihoods])
         is_usable = (found[:, -1] > -np.inf) & (self.mover.locate(cubes)[1] > 0)
         if not is_usable.any():

@@ -12,7 +12,7 @@ from bilby_roq_pv2.sampler.problem import Problem
 from bilby_roq_pv2.sampler.smc.coordinates import choose_coordinates
 from bilby_roq_pv2.sampler.smc.fitting import fit_proposal
 from bilby_roq_pv2.sampler.smc.mover import Mover, Plan
-from bilby_roq_pv2.sampler.smc.moves import ACCEPTED
+from bilby_roq_pv2.sampler.smc.moves import ACCEPTED, MOVES
 from bilby_roq_pv2.sampler.smc.path import POSTERIOR
 from bilby_roq_pv2.sampler.workers import Workers
 
@@ -40,7 +40,8 @@ def run_chains(fitted, steps):
     rng = np.random.default_rng(2)
     cubes = rng.random((20_000, len(NAMES)))
     mover, rows = Mover(workers, rng), np.column_stack([cubes, np.zeros(len(cubes))])
-    return cubes, mover.run(proposal, Plan(POSTERIOR, steps, draws=1, near_step=0.5), rows, 0.5)
+    plan = Plan(POSTERIOR, steps, draws=1, near_step=0.5, cycle=tuple(MOVES))
+    return cubes, mover.run(proposal, plan, rows, 0.5)
 
 
 def test_the_density_is_normalised_and_is_that_of_the_draws(fitted):
