@@ -20,6 +20,13 @@ from bilby_roq_pv2.evaluation.records import BASIS, BINS
 from bilby_roq_pv2.priors.conversion import Samples
 from bilby_roq_pv2.tolerance import tolerance
 
+_BINS_FOR_BILBY, _FEWEST_FOR_BILBY = 800_000, 3
+
+
+def points_for_bilby(bins: int) -> int:
+    """How many points bilby's likelihood is given to judge. Its cost grows with the bins."""
+    return max(_BINS_FOR_BILBY // bins, _FEWEST_FOR_BILBY)
+
 
 def row_of(points: Samples, row: int) -> dict[str, float]:
     """One of the points."""

@@ -47,6 +47,12 @@ _STRAIN_METHODS = ("frequency_domain_strain", "_calculate_strain", "_strain_from
 _CURE = "use bilby's GravitationalWaveTransient"
 
 
+def passes_tides(generator: bilby.gw.WaveformGenerator) -> bool:
+    """Whether its source model is one that is known to pass Λ on."""
+    known = _SOURCE_MODELS.get(generator.frequency_domain_source_model)
+    return known is not None and known[2]
+
+
 @dataclasses.dataclass(frozen=True)
 class WaveformSettings:
     """Frequencies are in Hz."""

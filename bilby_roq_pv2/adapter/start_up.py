@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from bilby_roq_pv2.adapter.assembly import Assembler, priors_for_check
 from bilby_roq_pv2.adapter.best_fit import climb, take
 from bilby_roq_pv2.adapter.checks import BROKEN, check_marginals
-from bilby_roq_pv2.adapter.comparison import Comparison, row_of, worst_first
+from bilby_roq_pv2.adapter.comparison import Comparison, points_for_bilby, row_of, worst_first
 from bilby_roq_pv2.adapter.diagnosis import diagnose
 from bilby_roq_pv2.adapter.evaluator import Evaluator
 from bilby_roq_pv2.compiler.memory import Complexes, Doubles
@@ -32,7 +32,6 @@ _COSTLY_FREQUENCIES = 400_000  # what the search may ask of a waveform that is n
 _FEWEST_CALLS = 48
 _NEAR_PEAK = 4
 _FROM_PRIOR = 8
-_BINS_FOR_BILBY, _FEWEST_FOR_BILBY = 800_000, 3  # over all the points that it judges; points
 _CALIBRATION_DRAWS = 24  # the data hardly constrain it, and its error varies much between draws
 _FAINTEST_SNR = 15.0  # prior draws are made at least this loud, or they could show no error
 _MUCH_FALLBACK = 0.05
@@ -150,7 +149,7 @@ class StartUp:
         Its calls take long if the signal does. Our own sum over every bin then judges all the
         points, and bilby gets the best fit and those where the fast sums are worst.
         """
-        count = max(_BINS_FOR_BILBY // bins, _FEWEST_FOR_BILBY)
+        count = points_for_bilby(bins)
         if count >= len(points["psi"]) or not self.evaluator.problem.model.is_native:
             return np.arange(len(points["psi"]))
         ranked = worst_first(self.evaluator, points)

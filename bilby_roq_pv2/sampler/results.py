@@ -12,6 +12,7 @@ from bilby.core.utils import random
 from bilby.gw import conversion
 from pandas import DataFrame
 
+from bilby_roq_pv2.adapter.comparison import points_for_bilby
 from bilby_roq_pv2.compiler.memory import Complexes, Doubles
 from bilby_roq_pv2.log import logger
 from bilby_roq_pv2.sampler.conversion import (
@@ -20,10 +21,8 @@ from bilby_roq_pv2.sampler.conversion import (
 )
 from bilby_roq_pv2.sampler.state_file import Facts
 
-# The full likelihood's cost grows with the bins, so a long signal is checked at fewer points.
-_CHECKED_BINS, _MOST_CHECKED = 800_000, 100
-#: With a native waveform, whose samples our own sum over every bin screens first; and through LAL.
-_FEWEST_IF_NATIVE, _FEWEST_CHECKED = 3, 30
+_MOST_CHECKED = 100
+_FEWEST_THROUGH_LAL = 30  # a native waveform needs fewer: our sum over every bin screens them first
 
 
 @contextlib.contextmanager
@@ -44,8 +43,8 @@ def self_check(likelihood: Likelihood, posterior: DataFrame, samples: int | None
     if samples is None:
         bins = len(likelihood.interferometers[0].frequency_array)
         is_native = (likelihood.meta_data or {}).get("roq", {}).get("is_native")
-        fewest = _FEWEST_IF_NATIVE if is_native else _FEWEST_CHECKED
-        samples = int(np.clip(_CHECKED_BINS // bins, fewest, _MOST_CHECKED))
+        fewest = 0 if is_native else _FEWEST_THROUGH_LAL
+        samples = min(max(points_for_bilby(bins), fewest), _MOST_CHECKED)
     return dict(likelihood.check_posterior(posterior, samples=samples))
 
 

@@ -19,6 +19,7 @@ from bilby.gw.likelihood import GravitationalWaveTransient
 from bilby.gw.prior import AlignedSpin, BBHPriorDict, BNSPriorDict
 
 from bilby_roq_pv2._version import __version__
+from bilby_roq_pv2.adapter.generator import passes_tides
 from bilby_roq_pv2.compiler.memory import Doubles
 from bilby_roq_pv2.likelihood import PrecessingROQLikelihood
 from bilby_roq_pv2.log import logger
@@ -34,7 +35,7 @@ from bilby_roq_pv2.sampler.results import bilby_seeded
 from bilby_roq_pv2.study.noise import Curve, curve_of
 from bilby_roq_pv2.study.settings import PathLike, Settings
 from bilby_roq_pv2.study.target import ALIGNED
-from bilby_roq_pv2.study.tides import TIDAL_SOURCE_MODEL, passes_tides, tidal_priors
+from bilby_roq_pv2.study.tides import TIDAL_SOURCE_MODEL, tidal_priors
 from bilby_roq_pv2.waveform.approximants import get_model
 from bilby_roq_pv2.waveform.model import WaveformModel
 

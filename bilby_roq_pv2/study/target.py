@@ -8,9 +8,10 @@ import lalsimulation
 import numpy as np
 from bilby.gw.likelihood import GravitationalWaveTransient
 
+from bilby_roq_pv2.adapter.generator import passes_tides
 from bilby_roq_pv2.likelihood import PrecessingROQLikelihood
 from bilby_roq_pv2.log import logger
-from bilby_roq_pv2.study.tides import TIDAL_SOURCE_MODEL, passes_tides
+from bilby_roq_pv2.study.tides import TIDAL_SOURCE_MODEL
 from bilby_roq_pv2.waveform.approximants import get_model, is_named_tidal
 from bilby_roq_pv2.waveform.model import TIDES
 

@@ -3,10 +3,9 @@
 from collections.abc import Mapping
 
 from bilby.core.prior import Constraint, Prior
-from bilby.gw import WaveformGenerator, conversion, source
+from bilby.gw import conversion, source
 
 from bilby_roq_pv2.parameters import TIDAL_NAMES, Values
-from bilby_roq_pv2.source import binary_neutron_star_pv2
 from bilby_roq_pv2.waveform.model import TIDES, WaveformModel
 
 #: The one of bilby's source models that passes tides on to LAL.
@@ -14,11 +13,6 @@ TIDAL_SOURCE_MODEL = source.lal_binary_neutron_star
 _TILDE, _DELTA = "lambda_tilde", "delta_lambda_tilde"
 _COMPLETE = ({*TIDES}, {_TILDE, _DELTA}, {_TILDE}, {"lambda_1"})
 _NO_LIMIT = 1e12  # bilby cannot read an infinite one back from a result
-
-
-def passes_tides(generator: WaveformGenerator) -> bool:
-    """Our likelihood's generator has our own source model, if the waveform is native."""
-    return generator.frequency_domain_source_model in (TIDAL_SOURCE_MODEL, binary_neutron_star_pv2)
 
 
 def tidal_priors(priors: Mapping[str, Prior], model: WaveformModel, file: str) -> dict[str, Prior]:

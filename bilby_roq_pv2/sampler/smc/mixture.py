@@ -8,6 +8,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from bilby_roq_pv2.compiler.jit import inline, kernel, routine
 from bilby_roq_pv2.compiler.lanes import LANES, Real, largest, load, store, total, where
@@ -63,7 +64,7 @@ def fit_mixture(
     points: Floats, weights: Floats, memberships: Floats, count: int, rng: np.random.Generator
 ) -> Mixture:
     """Up to ``count`` components, starting from earlier memberships. The weights sum to 1."""
-    effective = 1 / (weights @ weights)
+    effective = 1 / float(weights @ weights)
     is_large = weights @ memberships * effective > _FEWEST_TO_START
     groups = list(memberships.T[is_large]) or [np.ones(len(weights))]
     while len(groups) < count:
@@ -166,7 +167,7 @@ def _pulled_roots(shares: Floats, covariances: Floats, effective: float) -> Floa
 
 
 @routine
-def inverse_of_root(root: Floats) -> Floats:
+def inverse_of_root(root: NDArray[np.floating]) -> Floats:
     """Of a lower triangular matrix."""
     inverse = np.zeros(root.shape)
     for j in range(len(root)):

@@ -39,8 +39,9 @@ _CLOUD, _CLOUD_STEP, _MOST_CLOUD_ROUNDS = 100, 0.5, 30
 _SCATTER = Plan(POSTERIOR, steps=40, kept=4, spacing=5, cycle=(AXIS, AXIS, WALK))
 _SPREAD = Plan(POSTERIOR, steps=24, kept=6, spacing=4, draws=6, cycle=(AXIS, JUMP, WALK, NEAR))
 _PATIENCE, _GROWTH = 3, 0.3  # a cloud has filled its mode if so many rounds add less to ln Z
+_ROUNDS_AHEAD = 6  # growth slows, so it adds less in all than so many more of the latest rounds
 _FEWEST_UNSEEN = 0.3  # of a cloud: with fewer out of sight, it has joined the chains
-#: In mean ln L, below the chains'. A fainter mode matters only if it is broad, and then is not lost.
+#: In mean ln L, below the chains'. A fainter mode matters only if it is too broad to be lost.
 _TOO_FAINT = 4.0
 #: Of the posterior. To lose a mode of this share costs a divergence of 0.005 bits.
 _MATTERS = 0.01
@@ -132,7 +133,7 @@ def lost_modes(mover: Mover, state: State) -> list[Mode]:
         modes.append(mode)
         others = scouts[1:]
         scouts = others[mover.ratios(own, others[:, 1:]) > ends.ratios.max() + _MARGIN]
-    return [mode for mode in modes if _share(mode, state) > _MATTERS]
+    return [mode for mode in modes if _share(mode.log_mass, state) > _MATTERS]
 
 
 def _weigh(
@@ -141,7 +142,7 @@ def _weigh(
     """Let copies of a scout spread until they fill its mode, with a proposal of their own.
 
     The mass that they find grows by a factor of two or three in a round, from as little as a
-    millionth of the mode's. So only when it has ceased to grow does it say whether the mode matters.
+    millionth of the mode's. So they go on until it ceases to grow, or plainly will not matter.
     """
     lowest, masses = state.population[..., -1].mean() - _TOO_FAINT, [-math.inf] * _PATIENCE
     ends = mover.run(state.proposals[0], _SCATTER, _copies(mover, state, scout), scout[0])
@@ -154,7 +155,9 @@ def _weigh(
         unseen = rows[mover.ratios(state.proposals[0], rows) > limit]
         masses.append(diagnostics.bridge(ends.ratios, ends.drawn_ratios)[0])
         is_filled = masses[-1] < masses[-1 - _PATIENCE] + _GROWTH
-        if is_filled or len(unseen) < len(rows) * _FEWEST_UNSEEN or rows[:, -1].mean() < lowest:
+        foreseen = masses[-1] + _ROUNDS_AHEAD * (masses[-1] - masses[-3]) / 2
+        is_slight = _share(foreseen, state) < _MATTERS or rows[:, -1].mean() < lowest
+        if is_filled or is_slight or len(unseen) < len(rows) * _FEWEST_UNSEEN:
             break
     log_share = math.log(len(unseen) / len(rows)) if len(unseen) else -math.inf
     return own, ends, Mode(masses[-1] + log_share, unseen)
@@ -167,16 +170,16 @@ def _copies(mover: Mover, state: State, scout: Floats) -> Floats:
     return np.column_stack([cubes, mover.evaluate(cubes).log_likelihoods])
 
 
-def _share(mode: Mode, state: State) -> float:
+def _share(log_mass: float, state: State) -> float:
     known = state.path_log_evidence + state.log_allowed_share + state.log_support
-    return float(expit(mode.log_mass - known))
+    return float(expit(log_mass - known))
 
 
 def with_modes(state: State, modes: list[Mode], rng: np.random.Generator) -> Floats:
     """The population, with chains of both halves moved into each mode."""
     population = state.population.copy()
     for mode in sorted(modes, key=lambda mode: -mode.log_mass):
-        share = np.clip(_share(mode, state), _FEWEST_MOVED, 1 - _FEWEST_MOVED)
+        share = np.clip(_share(mode.log_mass, state), _FEWEST_MOVED, 1 - _FEWEST_MOVED)
         moved = rng.random(population.shape[:2]) < share
         drawn = rng.integers(len(mode.rows), size=(moved.sum(), population.shape[2]))
         population[moved] = mode.rows[drawn]
