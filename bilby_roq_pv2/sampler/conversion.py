@@ -1,8 +1,8 @@
 """bilby's ``generate_all_bbh_parameters`` and its twin for tides, on whole columns at once.
 
-bilby visits each posterior sample three times to call the likelihood, and once more to find its
-redshift by a root search. Here the likelihood's batch methods and a spline do the same. All other
-columns come from bilby's own functions, which are vectorised already.
+bilby visits each posterior sample three times to call the likelihood, once for its spins, and once
+more to find its redshift by a root search. Here the likelihood's batch methods, `spins` and a
+spline do the same. All other columns come from bilby's own functions, which are vectorised already.
 """
 
 from collections.abc import Callable
@@ -20,6 +20,7 @@ from scipy.interpolate import CubicSpline
 
 from bilby_roq_pv2.log import logger
 from bilby_roq_pv2.priors.conversion import Conversion
+from bilby_roq_pv2.sampler.spins import generate_spin_parameters
 
 __all__ = ["generate_all_bbh_parameters", "generate_all_bns_parameters"]
 
@@ -100,7 +101,7 @@ def _generate_all(
         _restore_marginalized_priors(priors, likelihood)
     for name, generate in (
         ("mass", conversion.generate_mass_parameters),
-        ("spin", conversion.generate_spin_parameters),
+        ("spin", generate_spin_parameters),
         ("source frame", _generate_source_frame_parameters),
     ):
         samples = _derived(samples, name, generate)

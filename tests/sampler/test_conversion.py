@@ -55,6 +55,9 @@ def assert_same_columns(ours, theirs, skip=()):
         {},
         {"luminosity_distance": bilby.core.prior.LogUniform(1, 1e5)},
         {"luminosity_distance": 440.0},
+        {"a_2": 0.0},
+        {"tilt_1": 0.0, "tilt_2": np.pi},
+        {"mass_ratio": Uniform(0.02, 0.1), "tilt_1": Uniform(3, np.pi), "mass_1": None},
         dict.fromkeys(["a_1", "a_2", "tilt_1", "tilt_2", "phi_12", "phi_jl"])
         | {"chi_1": Uniform(-0.5, 0.5), "chi_2": Uniform(-0.5, 0.5)},
     ],
