@@ -8,6 +8,7 @@ from bilby_roq_pv2.priors.transform import Floats, rescale_rows
 from bilby_roq_pv2.sampler.smc.coordinates import choose_coordinates
 from bilby_roq_pv2.sampler.smc.fitting import from_cube
 from bilby_roq_pv2.sampler.smc.moves import (
+    AXIS,
     CALLS,
     JUMP,
     NEAR,
@@ -24,8 +25,10 @@ from bilby_roq_pv2.sampler.smc.proposal import Proposal
 from bilby_roq_pv2.sampler.streams import new_seeds
 from bilby_roq_pv2.sampler.workers import Pending, Workers
 
-#: The moves that a chain makes in turn; and those of one that must stay in its mode.
-CYCLE, WALKS = (JUMP, NEAR, JUMP, WALK, JUMP, NEAR), (WALK,)
+#: The moves that a chain makes in turn.
+CYCLE = (JUMP, NEAR, JUMP, WALK, JUMP, NEAR)
+#: Those for a level at which hardly any jump is accepted.
+LOCAL_CYCLE = (JUMP, NEAR, AXIS, WALK, NEAR, AXIS)
 _ACCEPTANCE = 0.3  # of the two kinds of step
 
 
@@ -107,7 +110,7 @@ class Mover:
 
     def ratios(self, proposal: Proposal, rows: Floats) -> Floats:
         """ln(posterior / q) at each row, which a step of no length finds."""
-        return self.run(proposal, Plan(POSTERIOR, 1, cycle=WALKS), rows, 0.0).ratios[:, 0]
+        return self.run(proposal, Plan(POSTERIOR, 1, cycle=(WALK,)), rows, 0.0).ratios[:, 0]
 
 
 def rows_of(*batches: Trails) -> Floats:

@@ -14,9 +14,9 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from bilby_roq_pv2.priors.transform import Floats
-from bilby_roq_pv2.sampler.smc import diagnostics, mirror, path, scouts
+from bilby_roq_pv2.sampler.smc import clouds, diagnostics, mirror, path, scouts
 from bilby_roq_pv2.sampler.smc.fitting import fit_proposal
-from bilby_roq_pv2.sampler.smc.mover import CYCLE, Mover, Plan, rows_of, tuned
+from bilby_roq_pv2.sampler.smc.mover import CYCLE, LOCAL_CYCLE, Mover, Plan, rows_of, tuned
 from bilby_roq_pv2.sampler.smc.moves import ACCEPTED, JUMP, MOVES, NEAR, WALK, Level, Trails
 from bilby_roq_pv2.sampler.smc.path import POSTERIOR
 from bilby_roq_pv2.sampler.smc.proposal import Proposal
@@ -41,6 +41,7 @@ _MOST_STEPS, _MOST_REPEATS, _MOST_ROUNDS = 120, 3, 400
 _FIRST_STEPS = 60
 _MOST_DEALS = 2
 _PARTED = 0.04  # a rate of jumps below which the halves may have lost sight of each other
+_FUTILE = 0.03  # and one below which local steps are worth more than jumps
 _SHORTEST_STEP = 0.05  # no step is short enough if interleaved periods are unlike
 _SHARES = np.bincount(CYCLE) / len(CYCLE)
 
@@ -138,6 +139,8 @@ class Run:
         return self._stamped(self._next(state, verdict))
 
     def _next(self, state: State, verdict: Verdict | None) -> State:
+        if verdict is not None and verdict.is_rising:
+            return self._sample(self._begun_again(state), None)
         if verdict is not None and verdict.has_clones and state.deals < _MOST_DEALS:
             return self._free_clones(state)
         if verdict is not None:
@@ -146,9 +149,7 @@ class Run:
         is_mixed = state.jumps >= _JUMPS[0] or state.repeats >= most_repeats
         has_settled = is_mixed and state.drift <= _DRIFT
         if state.level == POSTERIOR and (has_settled or state.is_cut_short):
-            if not state.spacing:
-                return self._warm_up(state)
-            return self._recall_scouts(state) if len(state.scouts) else self._sample(state, None)
+            return self._sample(state, None) if state.spacing else self._warm_up(state)
         if state.rounds >= _MOST_ROUNDS:
             return dataclasses.replace(self._climb(state, POSTERIOR), is_cut_short=True)
         if not has_settled:
@@ -182,20 +183,21 @@ class Run:
             path_log_evidence=state.path_log_evidence + gain,
         )
 
-    def _recall_scouts(self, state: State) -> State:
-        """Move chains into any mode that only the scouts know, and let the shares settle."""
-        modes = scouts.lost_modes(self.mover, state)
-        state = dataclasses.replace(state, scouts=np.empty(0), recovered_modes=len(modes))
-        if not modes:
-            return self._sample(state, None)
-        population = scouts.with_modes(state, modes, self.rng)
-        return self._warm_up(dataclasses.replace(state, population=population))
-
     def _dealt(self, population: Floats) -> Floats:
         chains = population.reshape(-1, *population.shape[2:])
         # In runs of neighbours, which are often copies of one ancestor and so belong together.
         runs = self.rng.permutation(len(chains))[np.arange(len(chains)) // 5]
         return chains[runs.argsort(kind="stable")].reshape(population.shape)
+
+    def _begun_again(self, state: State) -> State:
+        """With only the latest states, for the next proposals."""
+        return dataclasses.replace(
+            state,
+            population=state.population[:, :, -int(state.turns[-1][0]) :],
+            turns=[],
+            unkept_turn=state.turns[-1],
+            rises=state.rises + 1,
+        )
 
     def _free_clones(self, state: State) -> State:
         """Begin the posterior again, with the chains dealt between the halves.
@@ -213,10 +215,14 @@ class Run:
         """A round that is not kept, in which copies of one state part from each other."""
         steps = self._steps_for(state, _WARM_UP_JUMPS, 4 * _MOST_STEPS)
         spacing = math.ceil(steps / _MOST_KEPT)
-        new = self._move(state, POSTERIOR, _AT_THE_END, steps, steps // spacing, spacing)[0]
+        new, trails = self._move(state, POSTERIOR, _AT_THE_END, steps, steps // spacing, spacing)
+        if len(new.scouts):
+            new = clouds.with_lost_modes(self.mover, new, trails)
+            if new.recovered_modes:
+                return self._warm_up(new)
         # About two states for each accepted jump.
         spacing = math.ceil(min(0.5 / (max(new.jump_rate, 1e-6) * _SHARES[JUMP]), 40))
-        return dataclasses.replace(new, spacing=spacing)
+        return dataclasses.replace(new, spacing=spacing, unkept_turn=self._turn(trails))
 
     def _sample(self, state: State, verdict: Verdict | None) -> State:
         """A round at the posterior. Its states join those of the earlier ones."""
@@ -230,15 +236,19 @@ class Run:
         new, trails = self._move(
             state, POSTERIOR, effort, kept * state.spacing, kept, state.spacing
         )
-        halves = self._for_halves(
-            lambda half, _: diagnostics.bridge(trails[half].ratios, trails[half].drawn_ratios)
-        )
         earlier = [] if verdict is None else [state.population]
         return dataclasses.replace(
             new,
             population=np.concatenate([*earlier, new.population], axis=2),
-            turns=[*state.turns, [kept, *halves[0], *halves[1]]],
+            turns=[*state.turns, self._turn(trails)],
         )
+
+    def _turn(self, trails: list[Trails]) -> list[float]:
+        """One of `State.turns`."""
+        halves = self._for_halves(
+            lambda half, _: diagnostics.bridge(trails[half].ratios, trails[half].drawn_ratios)
+        )
+        return [trails[0].ratios.shape[1], *halves[0], *halves[1]]
 
     def goal(self, state: State) -> int:
         """Chains that never move would pass for one effective sample each: ask for two at least."""
@@ -254,14 +264,15 @@ class Run:
             proposals, starts = (fitted[0][0], fitted[1][0]), np.array([one[1] for one in fitted])
         if level == POSTERIOR != state.level:
             starts = mirror.balanced(self.mover, np.concatenate(starts)).reshape(starts.shape)
-        draws = int(np.sum(np.resize(CYCLE, steps) == JUMP)) if state.spacing else 0
-        plan = Plan(level, steps, kept, spacing, draws, state.near_step)
+        cycle = LOCAL_CYCLE if level != POSTERIOR and state.jump_rate < _FUTILE else CYCLE
+        tried = np.bincount(np.resize(cycle, steps), minlength=len(MOVES)).clip(1)
+        draws = int(tried[JUMP]) if level == POSTERIOR else 0
+        plan = Plan(level, steps, kept, spacing, draws, state.near_step, cycle)
         pending = [
             self.mover.start(proposal, plan, rows, state.walk_step)
             for rows, proposal in zip(starts, proposals[::-1], strict=True)
         ]
         trails = self.mover.finish(*pending)
-        tried = np.bincount(np.resize(CYCLE, steps), minlength=len(MOVES)).clip(1)
         rates = np.array([half.tallies[:, ACCEPTED:].mean(axis=0) / tried for half in trails])
         new = dataclasses.replace(
             state,

@@ -42,7 +42,11 @@ class State:
     is_cut_short: bool = False  # the path took too many rounds
     #: For each round at the posterior: its states a chain, and each half's ln Z and its variance.
     turns: list[list[float]] = dataclasses.field(default_factory=list)
-    deals: int = 0  # how often the sampling of the posterior began again
+    #: The same for the last round there whose states are not kept.
+    unkept_turn: list[float] = dataclasses.field(default_factory=list)
+    #: How often the sampling of the posterior began again: to free clones, and as ln Z had risen.
+    deals: int = 0
+    rises: int = 0
     spacing: int = 0  # steps between kept states, once the chains have settled at the posterior
 
     #: Rows of a step size, the chart's cube and ln L. See `scouts`.

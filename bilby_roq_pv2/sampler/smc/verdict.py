@@ -13,6 +13,9 @@ _SAMPLES_FOR_EACH_EFFECTIVE = 2
 _LONGEST = 20  # chains grow to so many times the length of their first round
 #: The largest differences in ln Z: between the halves, from the path's, below an earlier attempt's.
 _HALVES, _PATH, _ATTEMPTS = 0.15, 2.0, 0.3
+#: A rise in ln Z at the posterior counts if it is over both: this much, and so many errors.
+_RISE, _RISE_IN_ERRORS = 0.03, 2.0
+_MOST_RISES = 8
 
 
 class Verdict(NamedTuple):
@@ -25,6 +28,7 @@ class Verdict(NamedTuple):
     divergence: float  # between the halves, in bits
     doubts: list[str]
     has_clones: bool  # many chains sit where their proposal does not reach
+    is_rising: bool  # the chains are still spreading, so their states so far are to be dropped
     is_final: bool  # longer chains are not needed, or are not going to help
 
 
@@ -47,13 +51,15 @@ def judge(state: State, goal: int) -> Verdict | None:
         ),
         (f"ln Z differs by {gap:.2f} between the two halves of the chains", not gap <= _HALVES),
     )
-    faults = _faults(state, log_evidence)
-    is_final = not shortfalls or _is_hopeless(state, size, goal)
+    rise, faults = _rise(state), _faults(state, log_evidence)
+    is_rising = rise > 0 and state.rises < _MOST_RISES
+    faults += _those_that_hold((f"ln Z still rose by {rise:.2f}", rise > 0 and not is_rising))
+    is_final = not is_rising and (not shortfalls or _is_hopeless(state, size, goal))
     is_final |= bool(faults and not state.failures)  # another attempt follows in any case
     has_clones = apart > 1.5 * allowed
     rows = samples.reshape(-1, samples.shape[2])
     return Verdict(
-        rows, size, log_evidence, error, apart, shortfalls + faults, has_clones, is_final
+        rows, size, log_evidence, error, apart, shortfalls + faults, has_clones, is_rising, is_final
     )
 
 
@@ -77,6 +83,19 @@ def _evidence(state: State) -> tuple[float, float, float]:
     halves, variance = weights @ turns[:, [1, 3]], np.sum(weights**2 @ turns[:, [2, 4]])
     gap = float(np.ptp(halves))
     return float(halves.mean() - state.log_support), gap, max(math.sqrt(variance), gap) / 2
+
+
+def _rise(state: State) -> float:
+    """How far ln Z has risen since the kept rounds began, or 0 if chance explains it.
+
+    Bridge sampling finds the mass that the chains have reached. It rises while they creep along a
+    thin ridge or into a narrow mode, which both halves do alike, and no other check sees.
+    """
+    if not state.unkept_turn:
+        return 0.0
+    before, after = np.array([state.unkept_turn, state.turns[-1]])
+    rise, error = np.mean((after - before)[[1, 3]]), math.sqrt(np.sum((after + before)[[2, 4]])) / 2
+    return float(rise) if rise > max(_RISE, _RISE_IN_ERRORS * error) else 0.0
 
 
 def _faults(state: State, log_evidence: float) -> list[str]:
