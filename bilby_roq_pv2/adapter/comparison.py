@@ -70,9 +70,11 @@ class Comparison:
         cls, evaluator: Evaluator, reference: GravitationalWaveTransient, points: Samples
     ) -> "Comparison":
         """Points at which LAL fails, as it rarely does, are left out."""
-        full = np.array(
-            [full_value(reference, row_of(points, n)) for n in range(len(points["psi"]))]
-        )
+        plain = evaluator.without_conversion()
+        ours = plain.engine.examine(*plain.table(points), marginalised=False).log_likelihood
+        full = np.empty(len(ours))
+        for row in np.argsort(ours):  # the best is wanted again, and bilby keeps its last waveform
+            full[row] = full_value(reference, row_of(points, row))
         if np.isnan(full).all():
             raise ValueError(
                 f"bilby's own likelihood has no value for {evaluator.problem.model.name} at any "

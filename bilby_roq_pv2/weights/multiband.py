@@ -30,6 +30,7 @@ _OVERSAMPLING = 2.0
 _SAMPLES = 8 * LANES  # in a band, with its reach
 _FEWEST_STEPS = 16  # in a sparse band: fewer would not repay its reach
 _PROBES = 96
+_gauss_rule = functools.cache(np.polynomial.legendre.leggauss)
 
 #: Frequencies (Hz) → the earliest and latest emission times (s), each (signal, frequency).
 ArrivalTimes = Callable[[NDArray[np.float64]], tuple[NDArray[Any], NDArray[Any]]]
@@ -98,6 +99,18 @@ class Plan:
         """(lattice step into a cell, tap): from the samples to the lattice."""
         return self._centred(band, band.upsampling, band.stride)
 
+    def interpolator(self, band: Band, bins: NDArray[np.int64]) -> Complexes:
+        """(bin, lattice point): from the lattice to some of the band's bins."""
+        lattice, rows = self.lattice(band), np.arange(len(bins))[:, None]
+        if band.stride == 1:
+            return (bins[:, None] == lattice).astype(complex)
+        cells, steps = np.divmod(bins - band.start, band.stride)
+        near = cells[:, None] + np.arange(2 * self.reach)
+        turns = band.centre * self.spacing * (bins[:, None] - lattice[near])
+        matrix = np.zeros((len(bins), len(lattice)), complex)
+        matrix[rows, near] = _taps_at(steps / band.stride, self.reach) * np.exp(-2j * np.pi * turns)
+        return matrix
+
     def stop_filter(self, band: Band) -> Complexes:
         """Taps that stop whatever the samples hold rightly, and pass what they alias."""
         turns = band.centre * self.spacing * band.sample_stride * np.arange(2 * self.reach)
@@ -127,17 +140,22 @@ class Plan:
 
 @functools.lru_cache(maxsize=64)
 def _interpolation_taps(steps: int, reach: int) -> Doubles:
-    """(step into a cell, tap): the least-squares interpolator for the span.
+    """(step into a cell, tap)."""
+    return _taps_at(np.arange(steps) / steps, reach)
+
+
+def _taps_at(offsets: Doubles, reach: int) -> Doubles:
+    """(offset into a cell, tap): the least-squares interpolator for the span.
 
     It is fitted at Gauss's nodes, since the normal equations would lose all their digits.
     """
-    times, weights = np.polynomial.legendre.leggauss(8 * reach)
+    times, weights = _gauss_rule(8 * reach)
 
     def waves(places: ArrayLike) -> Doubles:
         angles = np.pi / _OVERSAMPLING * times[:, None] * np.asarray(places, float)
         return np.sqrt(weights)[:, None] * (np.cos(angles) + np.sin(angles))
 
-    known, wanted = waves(np.arange(1.0 - reach, reach + 1)), waves(np.arange(steps) / steps)
+    known, wanted = waves(np.arange(1.0 - reach, reach + 1)), waves(offsets)
     return np.asarray(np.linalg.lstsq(known, wanted, rcond=None)[0].T, float)
 
 

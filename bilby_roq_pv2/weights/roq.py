@@ -1,7 +1,7 @@
 """The ROQ weights (Smith et al. 2016, equations 9 and 10), from data and a basis.
 
-With V[i, j] = h(F_j; λ_i), the interpolants B = V⁻¹ h(f; λ) are rebuilt a few thousand frequencies
-at a time, and only on a multiband lattice. Memory and time then hardly grow with the duration.
+With V[i, j] = h(F_j; λ_i), `interpolants` rebuilds B = V⁻¹ h(f; λ) a few thousand frequencies at a
+time, and only on a multiband lattice. Memory and time then hardly grow with the duration.
 """
 
 import dataclasses
@@ -14,7 +14,6 @@ import numpy as np
 import scipy.fft
 import scipy.linalg
 from numpy.typing import NDArray
-from scipy.linalg.blas import ztrsm
 
 from bilby_roq_pv2.basis.foreign.rules import MatrixInterpolant
 from bilby_roq_pv2.basis.patch import Interpolant
@@ -29,14 +28,14 @@ from bilby_roq_pv2.waveform.frequencies import block_count
 from bilby_roq_pv2.waveform.model import WaveformModel
 from bilby_roq_pv2.weights.data import DetectorData, common_band, stacked
 from bilby_roq_pv2.weights.extreme_signals import signal_power
-from bilby_roq_pv2.weights.multiband import make_plan, with_margin
+from bilby_roq_pv2.weights.interpolants import Runs, end_of, interpolants, runs_of
+from bilby_roq_pv2.weights.multiband import Plan, make_plan, with_margin
 from bilby_roq_pv2.weights.time_grid import SPREAD_WIDTH, Spreader, TimeGrid, sufficient_rate
 
 #: The most that the weights may take, in memory or by a file's own account.
 MAXIMUM_BYTES = 8 * 2**30
 #: The `Weights.basis_name` of a likelihood that has no basis.
 LATTICE_NAME = "lattice"
-_COLUMNS_AT_ONCE = 2048
 _SPECTRUM_BYTES = 2**27  # the most that is transformed at once
 _WORKING_BYTES = 2**29  # needed beside the weights
 # The points of a recipe are its most extreme signals, or nearly so.
@@ -180,13 +179,14 @@ def _recipe_weights(
     basis: Basis, detectors: Sequence[DetectorData], grid: TimeGrid
 ) -> Iterator[tuple[list[Singles], list[Singles]]]:
     model = get_model(basis.waveform)
-    frequencies, data, noise = _compressed(basis, model, detectors, grid)
+    plan, bins, data, noise = _compressed(basis, model, detectors, grid)
+    frequencies, spreader = plan.frequencies(bins), _spreader(grid, len(detectors))
     for patch in basis.patches:
-        runs = functools.partial(_interpolants, patch.linear, model, frequencies)
-        linear = _linear_weights(grid, len(patch.linear.nodes), frequencies, data, runs)
+        runs = functools.partial(interpolants, patch.linear, model, plan, bins)
+        linear = _linear_weights(spreader, len(patch.linear.nodes), frequencies, data, runs)
         rule = patch.quadratic
         norms = np.zeros((len(rule.points), len(detectors)))
-        for run in _runs(_end_of(rule, model, frequencies)):
+        for run in runs_of(end_of(rule, model, frequencies)):
             norms += _power(model, rule.points, frequencies[run]) @ noise[:, run].T
         quadratic = np.linalg.solve(_power(model, rule.points, rule.nodes), norms)
         yield linear, [_padded(column) for column in quadratic.T]
@@ -199,8 +199,8 @@ def _power(model: WaveformModel, points: Doubles, frequencies: Doubles) -> NDArr
 
 def _compressed(
     basis: Basis, model: WaveformModel, detectors: Sequence[DetectorData], grid: TimeGrid
-) -> tuple[NDArray[np.float64], NDArray[np.complex128], NDArray[np.float64]]:
-    """Increasing frequencies, and each detector's data and inverse noise on them."""
+) -> tuple[Plan, NDArray[np.int64], NDArray[np.complex128], NDArray[np.float64]]:
+    """A plan, its bins in order, and each detector's data and inverse noise on them."""
     points = np.concatenate([patch.linear.points for patch in basis.patches])
     arrival_times = with_margin(model, points, _DURATION_MARGIN)
     top = min(patch.maximum_frequency for patch in basis.patches)
@@ -214,26 +214,7 @@ def _compressed(
         weights = np.concatenate([plan.compress(band, vectors) for band in plan.bands], axis=1)
         merged.append(np.zeros((len(detectors), len(bins)), vectors.dtype))
         np.add.at(merged[-1].T, places, weights.T)
-    return plan.frequencies(bins), merged[0], merged[1]
-
-
-def _end_of(rule: Interpolant, model: WaveformModel, frequencies: Doubles) -> int:
-    """How many of the frequencies the rule's waveforms reach."""
-    return int(np.searchsorted(frequencies, model.end_frequency(rule.points).max(), side="right"))
-
-
-def _interpolants(
-    rule: Interpolant, model: WaveformModel, frequencies: Doubles
-) -> Iterator[tuple[slice, Complexes]]:
-    """B[node, frequency] in runs."""
-    # V is ill-conditioned, yet a pivoted LU solve is accurate; its inverse would not be.
-    order, lower, upper = scipy.linalg.lu(model.strain(rule.points, rule.nodes), p_indices=True)
-    points = rule.points[np.argsort(order)]
-    for run in _runs(_end_of(rule, model, frequencies)):
-        # Transposed, so that BLAS solves in place.
-        samples = model.strain(points, frequencies[run]).T
-        samples = ztrsm(1, lower.T, samples, side=1, diag=1, overwrite_b=True)
-        yield run, ztrsm(1, upper.T, samples, side=1, lower=1, overwrite_b=True).T
+    return plan, bins, merged[0], merged[1]
 
 
 def _matrix_weights(
@@ -246,11 +227,6 @@ def _matrix_weights(
         yield linear, [_matrix_quadratic(rules[1], data) for data in detectors]
 
 
-def _runs(size: int) -> Iterator[slice]:
-    starts = range(0, size, _COLUMNS_AT_ONCE)
-    return (slice(start, min(start + _COLUMNS_AT_ONCE, size)) for start in starts)
-
-
 def _matrix_linear(
     rule: MatrixInterpolant, data: DetectorData, grid: TimeGrid
 ) -> NDArray[np.float32]:
@@ -258,14 +234,14 @@ def _matrix_linear(
     terms = terms * data.unit * np.exp(-2j * np.pi * frequencies * (grid.origin - data.start_time))
 
     def runs() -> Iterator[tuple[slice, NDArray[Any]]]:
-        return ((run, matrix[:, run]) for run in _runs(len(frequencies)))
+        return ((run, matrix[:, run]) for run in runs_of(len(frequencies)))
 
-    return _linear_weights(grid, len(rule.nodes), frequencies, terms[None], runs)[0]
+    return _linear_weights(_spreader(grid, 1), len(rule.nodes), frequencies, terms[None], runs)[0]
 
 
 def _matrix_quadratic(rule: MatrixInterpolant, data: DetectorData) -> NDArray[np.float32]:
     frequencies, terms, matrix = rule.project(data.frequencies, data.inverse_noise)
-    weights = sum(np.asarray(matrix[:, run]) @ terms[run] for run in _runs(len(frequencies)))
+    weights = sum(np.asarray(matrix[:, run]) @ terms[run] for run in runs_of(len(frequencies)))
     return _padded(np.asarray(weights).real * data.unit**2)
 
 
@@ -283,28 +259,24 @@ class _TightGrid(TimeGrid):
         return scipy.fft.next_fast_len(max(3 * self.rows // 2 + 1, 4 * SPREAD_WIDTH), real=True)
 
 
+def _spreader(grid: TimeGrid, sets: int) -> Spreader:
+    return Spreader(_TightGrid(grid.origin, grid.rate, grid.half_rows), sets)
+
+
 def _linear_weights(
-    grid: TimeGrid,
-    nodes: int,
-    frequencies: Doubles,
-    data: Complexes,
-    runs: Callable[[], Iterator[tuple[slice, Complexes]]],
+    spreader: Spreader, nodes: int, frequencies: Doubles, data: Complexes, runs: Callable[[], Runs]
 ) -> list[Singles]:
     """For each row of ``data``, from runs of the interpolants B[node, frequency].
 
     For a wide time prior the nodes are taken a few at a time, so that the spectra stay small.
     """
-    grid = _TightGrid(grid.origin, grid.rate, grid.half_rows)
+    grid = spreader.grid
     weights = [aligned_zeros((grid.rows, block_count(nodes), 2, LANES), np.float32) for _ in data]
     width = max(_SPECTRUM_BYTES // (8 * len(data) * grid.fft_size * LANES), 1) * LANES
     for start in range(0, nodes, width):
-        spreader = Spreader(grid, len(data), min(width, nodes - start))
+        spreader.begin(min(width, nodes - start))
         for run, matrix in runs():
             spreader.add(frequencies[run], data[:, run], matrix[start : start + width])
         for index, blocks in enumerate(weights):
-            # A block at a time, which stays in the cache.
-            for first in range(0, min(width, nodes - start), LANES):
-                part = spreader.coefficients(index, slice(first, first + LANES))
-                block = blocks[:, (start + first) // LANES]
-                block[:, 0, : part.shape[1]], block[:, 1, : part.shape[1]] = part.real, part.imag
+            spreader.write(index, blocks, start // LANES)
     return weights

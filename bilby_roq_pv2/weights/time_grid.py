@@ -18,7 +18,7 @@ import numpy as np
 import scipy.fft
 from numpy.typing import NDArray
 
-from bilby_roq_pv2.compiler.jit import inline
+from bilby_roq_pv2.compiler.jit import inline, kernel
 from bilby_roq_pv2.tolerance import CERTIFIED_SNR
 
 #: Grid points that one term is spread over.
@@ -95,15 +95,24 @@ def sufficient_rate(
 class Spreader:
     """Sums y[set, function](t) = Σ_k terms[set, k] matrix[function, k] e^(−2πi f_k t)."""
 
-    def __init__(self, grid: TimeGrid, sets: int, functions: int) -> None:
-        self._grid = grid
-        self._spectrum = np.zeros((sets, grid.fft_size, functions), np.complex64)
+    def __init__(self, grid: TimeGrid, sets: int) -> None:
+        self.grid, self._sets = grid, sets
+        self._memory = self._spectrum = np.zeros(0, np.complex64)
+
+    def begin(self, functions: int) -> None:
+        """Set the sums to zero. Their memory is used again, since fresh pages are slow to come."""
+        size = self._sets * self.grid.fft_size * functions
+        if size > len(self._memory):
+            self._memory = np.zeros(3 * size // 2, np.complex64)  # only what is touched counts
+        else:
+            self._memory[:size] = 0
+        self._spectrum = self._memory[:size].reshape(self._sets, -1, functions)
 
     def add(self, frequencies: NDArray[Any], terms: NDArray[Any], matrix: NDArray[Any]) -> None:
         """Add terms at roughly increasing frequencies."""
-        size = self._grid.fft_size
-        position = frequencies * (size / self._grid.rate)
-        terms = (terms * self._grid.prefilter(frequencies)).astype(np.complex64)
+        size = self.grid.fft_size
+        position = frequencies * (size / self.grid.rate)
+        terms = (terms * self.grid.prefilter(frequencies)).astype(np.complex64)
         columns = np.asarray(matrix, np.complex64).T
         # Neighbouring terms reach the same few grid points, so each run is one small product.
         for start in range(0, len(position), _TERMS_AT_ONCE):
@@ -118,13 +127,26 @@ class Spreader:
                 self._spectrum[:, low : low + part.shape[1]] += part
                 low += part.shape[1]
 
-    def coefficients(self, index: int, functions: slice) -> NDArray[np.complex64]:
-        """(row, function): one set's B-spline coefficients."""
-        grid = self._grid
-        series = scipy.fft.fft(self._spectrum[index, :, functions], axis=0)
-        rows = series[np.arange(grid.rows) - grid.half_rows]
-        rows *= grid.unspread[:, None].astype(np.float32)
-        return rows
+    def write(self, index: int, blocks: NDArray[np.float32], first: int) -> None:
+        """One set's B-spline coefficients, as (row, block, part, lane) from the block ``first``."""
+        factors, lanes = self.grid.unspread.astype(np.float32), blocks.shape[3]
+        # A block at a time, which stays in the cache.
+        for block, start in enumerate(range(0, self._spectrum.shape[2], lanes), first):
+            series = scipy.fft.fft(self._spectrum[index, :, start : start + lanes], axis=0)
+            _write(series, factors, blocks, block)
+
+
+@kernel
+def _write(
+    series: NDArray[np.complex64],
+    factors: NDArray[np.float32],
+    blocks: NDArray[np.float32],
+    block: int,
+) -> None:
+    for row in range(len(blocks)):
+        values, pair = series[row - len(blocks) // 2], blocks[row, block]
+        for lane, value in enumerate(values):
+            pair[0, lane], pair[1, lane] = factors[row] * value.real, factors[row] * value.imag
 
 
 @inline

@@ -2,7 +2,7 @@
 
 Copies of a scout, a cloud, spread through its mode with a proposal of their own. Their independent
 draws give the mass of the part that they have reached, which is compared with the chains' share of
-that part. If the chains fall far short, some are moved there, and the ordinary moves settle the rest.
+that part. If they fall far short, some are moved there, and the ordinary moves settle the rest.
 """
 
 import dataclasses
@@ -30,7 +30,7 @@ class _Search(NamedTuple):
 
 
 #: Jumps that are accepted this often soon fill any mode that the proposal covers at all.
-_MIXING = 0.15
+_MIXING = 0.12
 _IF_MIXING, _IF_SLOW, _MARGIN = _Search(0.99, 4), _Search(0.5, 8), 1.0
 _FAR = 7.0  # scouts are tried in the order of ln L plus how far out of sight they are, up to this
 _COPIES, _STEP, _MOST_ROUNDS = 100, 0.5, 30
@@ -51,7 +51,8 @@ _FEWEST_MOVED = 0.06  # of the chains, so that the proposal's fit sees the mode
 def with_lost_modes(mover: Mover, state: State, trails: list[Trails]) -> State:
     """After a round at the posterior: the state without scouts, and with chains in their modes."""
     search = _IF_MIXING if state.jump_rate > _MIXING else _IF_SLOW
-    ratios, drawn = (np.concatenate(pair) for pair in zip(*(t[2:4] for t in trails), strict=True))
+    ratios = np.concatenate([half.ratios for half in trails])
+    drawn = np.concatenate([half.drawn_ratios for half in trails])
     limit = float(np.quantile(ratios[:, -1], search.sight)) + _MARGIN
     lowest = float(state.population[..., -1].mean()) - _TOO_FAINT
     known = _Known(state, diagnostics.bridge(ratios, drawn)[0], limit, lowest)
@@ -116,16 +117,6 @@ def _spread(mover: Mover, known: _Known, scout: Floats) -> tuple[Proposal, Trail
             or (known.share(masses[-1]) > _MATTERS and not _lacks_chains(mover, known, own, cloud))
         ):
             break
-    import os
-
-    if os.environ.get("V"):
-        print(
-            "   cloud",
-            len(masses) - _PATIENCE,
-            "%.1f %.4f" % (rows[:, -1].mean() - known.lowest - 4, known.share(masses[-1])),
-            _lacks_chains(mover, known, own, cloud),
-            scout[[4, 10]].round(2),
-        )
     return own, cloud, masses[-1]
 
 

@@ -22,12 +22,12 @@ _FIRST, _NEW = 60, 12
 #: Those that go on: highest in ln L, highest of those out of sight, and farthest out of sight.
 _HIGHEST, _BRIGHTEST, _FARTHEST = 4, 8, 12
 _SIGHT = 0.9  # a quantile of the chains' ln(target / q)
-#: Below this rate of jumps the path is likelier to lose a mode, and has up to so many times more.
-_MIXING, _MOST_EFFORT = 0.12, 4
+_MIXING, _MOST_EFFORT = 0.1, 4  # a rate of jumps below which there are more scouts; how many times
+_EARLY = 0.25  # under a cap below this share of the highest ln L, no pocket has formed yet
 _STATES, _FITTED = 9, 2000  # of each chain that are compared with the trend; of all that set it
 _FIRST_STEP = 0.25  # of the chains': a longer one would leave a narrow mode
 _SHORTEST_STEP = 1e-4
-_CELLS, _CELLS_FROM = (32, 5), 1
+_CELLS = (32, 5)  # of the sky: round the baseline, and along it
 #: Steps along an axis are long, and so reach the pockets that lie a cycle of the signal apart.
 _ROUND = Plan(POSTERIOR, steps=36, cycle=(WALK, AXIS))
 #: A scout gives up below this quantile of the chains' ln L.
@@ -62,39 +62,44 @@ def _monomials(points: Floats) -> Floats:
 
 def follow(mover: Mover, state: State, trails: list[Trails]) -> Floats:
     """The scouts after a round of chains: rows of a step size, the chart's cube and ln L."""
-    plan, proposal = _ROUND, state.proposals[0]
     # Those of earlier rounds keep the other threads busy while the new ones are chosen.
-    old = state.scouts.reshape(-1, 1 + state.population.shape[-1])
-    pending = [mover.start(proposal, plan, old[:, 1:], old[:, 0])] if len(old) else []
-    effort = min(max(_MIXING / max(state.jump_rate, 1e-6), 1), _MOST_EFFORT)
-    scale = effort * len(trails[0].ratios) / 500
-    rows, ratios = state.population.reshape(-1, *state.population.shape[2:]), _ratios(trails)
+    old, proposal = state.scouts.reshape(-1, 1 + state.population.shape[-1]), state.proposals[0]
+    pending = [mover.start(proposal, _ROUND, old[:, 1:], old[:, 0])] if len(old) else []
+    rows = state.population.reshape(-1, *state.population.shape[2:])
+    ratios, effort = np.concatenate([half.ratios for half in trails]), _effort(state, old)
+    scale = effort * len(rows) / 1000
     some = rows[:, :: -math.ceil(rows.shape[1] / _STATES)]
     excess = _above_trend(mover, some.reshape(-1, rows.shape[2])).reshape(some.shape[:2])
     new = [_best_states(rows, ratios, scale * _NEW), _best_states(some, excess, scale * _NEW)]
-    if effort > _CELLS_FROM:
-        flat = rows.reshape(-1, rows.shape[2])
-        best = _best_in_each_cell(mover, np.concatenate([old[:, 1:], flat])) - len(old)
-        new.append(flat[best[best >= 0]])
+    if effort > 1:
+        states = rows.reshape(-1, rows.shape[2])
+        best = _best_in_each_cell(mover, np.concatenate([old[:, 1:], states])) - len(old)
+        new.append(states[best[best >= 0]])
     scouts = np.insert(np.concatenate(new), 0, _FIRST_STEP * state.walk_step, axis=1)
-    pending.append(mover.start(proposal, plan, scouts[:, 1:], scouts[:, 0]))
+    pending.append(mover.start(proposal, _ROUND, scouts[:, 1:], scouts[:, 0]))
 
-    scouts = np.concatenate([old, scouts])
     ends = Trails(*map(np.concatenate, zip(*mover.finish(*pending), strict=True)))
-    steps = tuned(scouts[:, 0], 2 * ends.tallies[:, ACCEPTED + WALK] / plan.steps, _SHORTEST_STEP)
+    rates = ends.tallies[:, ACCEPTED + WALK] / (_ROUND.steps / len(_ROUND.cycle))
+    steps = tuned(np.r_[old[:, 0], scouts[:, 0]], rates, _SHORTEST_STEP)
     scouts, heights = np.column_stack([steps, rows_of(ends)[:, 0]]), ends.log_likelihoods[:, 0]
     at_this_level = ends.ratios[:, 0] - heights + path.tempered(heights, state.level)
     unseen = np.flatnonzero(at_this_level > np.quantile(ratios[:, -1], _SIGHT))
     climbing = np.flatnonzero(heights >= np.quantile(rows[:, -1, -1], _LEFT_BEHIND))
-    kept = (
-        climbing[_best_in_each_cell(mover, scouts[climbing, 1:])][
-            : None if effort > _CELLS_FROM else 0
-        ],
+    kept = [
         _top(heights, scale * _HIGHEST),
         unseen[_top(heights[unseen], scale * _BRIGHTEST)],
         climbing[_top(at_this_level[climbing], scale * _FARTHEST)],
-    )
+    ]
+    if effort > 1:
+        kept.append(climbing[_best_in_each_cell(mover, scouts[climbing, 1:])])
     return scouts[np.unique(np.concatenate(kept))]
+
+
+def _effort(state: State, scouts: Floats) -> float:
+    """How many times the usual scouts. The fewer jumps succeed, the likelier a mode is lost."""
+    if state.level.cap < _EARLY * scouts[:, -1].max(initial=0.0):
+        return 1.0
+    return min(max(_MIXING / max(state.jump_rate, 1e-6), 1), _MOST_EFFORT)
 
 
 def _best_in_each_cell(mover: Mover, rows: Floats) -> np.ndarray:
@@ -113,10 +118,6 @@ def _best_states(chains: Floats, scores: Floats, count: float) -> Floats:
     """No two from one chain."""
     chosen = _top(scores.max(axis=1), count)
     return chains[chosen, scores[chosen].argmax(axis=1)]
-
-
-def _ratios(trails: list[Trails]) -> Floats:
-    return np.concatenate([half.ratios for half in trails])
 
 
 def _top(scores: Floats, count: float) -> np.ndarray:
