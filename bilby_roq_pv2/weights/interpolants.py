@@ -17,7 +17,7 @@ from bilby_roq_pv2.compiler.memory import Complexes, Doubles
 from bilby_roq_pv2.waveform.model import WaveformModel
 from bilby_roq_pv2.weights.multiband import Plan, make_plan, with_margin
 
-Runs = Iterator[tuple[slice, Complexes]]
+Runs = Iterator[tuple[slice, NDArray[np.complexfloating]]]
 
 _COLUMNS_AT_ONCE = 2048
 _DURATION_MARGIN = 1.05

@@ -1,9 +1,9 @@
-"""Weighing a source against its mirror image in the plane of the detectors.
+"""Steps from a source to its mirror image in the plane of the detectors.
 
 The two give the same arrival times, and nearly the same signal if the binary is seen from its other
 side (Roulet et al. 2022, arXiv:2207.03508). An edge-on binary fits only in narrow pockets, which
 form late on the path, and one pocket is often left with too few chains. Metropolis steps to the
-image mend that. They assume no symmetry: where there is none, they are refused.
+image give it enough to fit a proposal to. They assume no symmetry, and fail where there is none.
 """
 
 import numpy as np

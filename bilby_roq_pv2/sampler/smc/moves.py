@@ -135,7 +135,6 @@ class Place(NamedTuple):
 def _propose(
     chains: Chains,
     row: int,
-    number: int,
     move: int,
     stream: Stream,
     scratch: q.Scratch,
@@ -153,7 +152,7 @@ def _propose(
         q.walk(chains.proposal, stream, scratch, chains.walk_steps[row] * jitter, here.y, new)
     else:
         q.walk(chains.proposal, stream, scratch, jitter * jitter, here.y, new)
-        axis = (number + row) % chains.proposal.centres.shape[1]
+        axis = int(uniform(stream) * chains.proposal.centres.shape[1])
         moved = new[axis]
         _copy(here.y, new)
         new[axis] = moved
@@ -216,7 +215,7 @@ def _run_chain(
     draws = 0
     for step in range(chains.steps):
         move = chains.cycle[step % len(chains.cycle)]
-        _propose(chains, row, step, move, stream, scratch, here, there.y)
+        _propose(chains, row, move, stream, scratch, here, there.y)
         new_prior, new_q = _densities(prior, chains, there, scratch, point)
         needed = log_target + math.log(uniform(stream)) + (0.0 if move >= WALK else new_q - log_q)
         new_likelihood = -math.inf

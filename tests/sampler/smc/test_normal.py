@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 from scipy import stats
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 
 from bilby_roq_pv2.compiler.jit import kernel
 from bilby_roq_pv2.compiler.lanes import LANES, load, store
-from bilby_roq_pv2.sampler.smc.normal import REACH, chi_squared, cumulative, fill_normal
+from bilby_roq_pv2.sampler.smc.normal import REACH, chi_squared, cumulative, fill_normal, quantile
 
 
 @kernel
@@ -15,6 +15,14 @@ def _cumulative(x):
     found = np.empty(len(x))
     for start in range(0, len(x), LANES):
         store(found, start, cumulative(load(x, start)))
+    return found
+
+
+@kernel
+def _quantile(p):
+    found = np.empty(len(p))
+    for start in range(0, len(p), LANES):
+        store(found, start, quantile(load(p, start)))
     return found
 
 
@@ -31,6 +39,12 @@ def _draws(count, size, degrees):
 def test_the_distribution_function_is_right_far_into_its_tail():
     x = np.linspace(-REACH, 40, 2000 * LANES)
     np.testing.assert_allclose(_cumulative(x), ndtr(x), rtol=1e-12)
+
+
+def test_its_inverse_is_right_and_stays_within_its_reach():
+    p = ndtr(np.linspace(-12.7, 8, 2000 * LANES))
+    np.testing.assert_allclose(_quantile(p), ndtri(p), atol=1e-12)
+    assert np.all(np.abs(_quantile(np.resize([0.0, 1.0], LANES))) < REACH)
 
 
 @pytest.mark.parametrize(("size", "degrees"), [(15, 15), (16, 16), (35, 28)])

@@ -99,6 +99,10 @@ def frozen(population):
     return np.repeat(population[:, :, :1], population.shape[2], axis=2)
 
 
+def lower(turn):
+    return np.subtract(turn, [0, 0.2, 0, 0.2, 0]).tolist()
+
+
 def with_frozen_clones(population):
     population = population.copy()
     population[0, :40] = population.max(axis=(0, 1, 2))
@@ -117,6 +121,7 @@ def with_frozen_clones(population):
         (lambda s: {"path_log_evidence": s.path_log_evidence - 3}, "along the path"),
         (lambda s: {"failures": [toys.LOG_EVIDENCE + 0.5]}, "at the first attempt"),
         (lambda s: {"is_cut_short": True}, "cut short"),
+        (lambda s: {"unkept_turn": lower(s.turns[-1]), "rises": 8}, "still rose by 0.20"),
     ],
 )
 def test_each_check_can_fail(tmp_path, fault, doubt):
@@ -127,6 +132,20 @@ def test_each_check_can_fail(tmp_path, fault, doubt):
     assert doubt in "; ".join(
         verdict.judge(dataclasses.replace(state, **fault(state)), 2000).doubts
     )
+
+
+def test_states_from_before_ln_z_stopped_rising_are_dropped(tmp_path):
+    sampler = toys.make_smc(tmp_path)
+    sampler.run_sampler()
+    state = dataclasses.replace(sampler._state, unkept_turn=lower(sampler._state.turns[-1]))
+    FORMAT.write(
+        tmp_path / RESUME, *map(operator.or_, FORMAT.read(tmp_path / RESUME), state.pack())
+    )
+    assert report(toys.run_smc(tmp_path))["converged"]
+    facts, arrays = FORMAT.read(tmp_path / RESUME)
+    assert facts["state"]["rises"] == state.rises + 1
+    assert not np.isin(arrays["population"][:, :, -8:, 0], state.population[..., 0]).mean() > 0.2
+    assert np.isin(arrays["population"][..., 0], state.population[:, :, 0, 0]).mean() < 0.01
 
 
 def test_copies_of_a_stuck_chain_are_freed_and_forgotten(tmp_path):
