@@ -23,7 +23,7 @@ def generate_spin_parameters(samples: DataFrame) -> DataFrame:
     across[1] *= np.exp(1j * column["phi_12"])
     shares = masses / masses.sum(axis=0)
     j_across = np.sum(shares**2 * across, axis=0)
-    if not (np.all(np.abs(j_across) > 1e-12) and np.all(sizes > 0)):
+    if not (np.all(np.abs(j_across) > 1e-12) and np.all(across != 0)):
         return conversion.generate_spin_parameters(samples)
     eta = shares.prod(axis=0)
     v = np.cbrt(np.pi * MTSUN_SI * masses.sum(axis=0) * column["reference_frequency"])

@@ -22,7 +22,8 @@ Runs = Iterator[tuple[slice, NDArray[np.complexfloating]]]
 _COLUMNS_AT_ONCE = 2048
 _DURATION_MARGIN = 1.05
 _WINDOW = 0.02  # s: the sparse lattice holds this much more, for the kinks of a waveform
-_EARLIEST_END = 1000.0  # Hz: a sparse lattice would blur the step that ends a heavier signal
+#: In Hz. A waveform that ends sooner has kinks where detectors are sensitive, which would blur.
+_EARLIEST_END = 3000.0
 _LEAST_GAIN = 2.0  # in the number of frequencies
 
 
@@ -43,12 +44,11 @@ def interpolants(
     """In runs of ``bins``, which increase and are counted as in the plan ``dense``."""
     frequencies = dense.frequencies(bins)
     end = end_of(rule, model, frequencies)
-    if model.end_frequency(rule.points).min() < _EARLIEST_END or end < _COLUMNS_AT_ONCE:
-        return _solved(rule, model, frequencies[:end])
-    plan, duration = _sparse_plan(rule, model, dense, int(bins[-1]) + 1)
-    if _LEAST_GAIN * sum(len(plan.lattice(band)) for band in plan.bands) > end:
-        return _solved(rule, model, frequencies)
-    return _interpolated(rule, model, plan, duration, bins)
+    if model.end_frequency(rule.points).min() > _EARLIEST_END and end > _COLUMNS_AT_ONCE:
+        plan, duration = _sparse_plan(rule, model, dense, int(bins[end - 1]) + 1)
+        if _LEAST_GAIN * sum(len(plan.lattice(band)) for band in plan.bands) < end:
+            return _interpolated(rule, model, plan, duration, bins[:end])
+    return _solved(rule, model, frequencies[:end])
 
 
 def _solved(rule: Interpolant, model: WaveformModel, frequencies: Doubles) -> Runs:

@@ -9,7 +9,7 @@ from bilby_roq_pv2.weights import interpolants
 from bilby_roq_pv2.weights.multiband import Plan
 
 
-@pytest.mark.parametrize(("name", "duration"), [("32s", 32), ("128s", 128)])
+@pytest.mark.parametrize(("name", "duration"), [("64s", 64), ("128s", 128)])
 def test_a_rules_own_waveforms_are_rebuilt_from_their_nodes(name, duration, monkeypatch):
     basis, solved, sizes = Basis.load(name), interpolants._solved, []
     rule, model = basis.patches[0].linear, get_model(basis.waveform)

@@ -160,7 +160,10 @@ def _pulled_roots(shares: Floats, covariances: Floats, effective: float) -> Floa
         for i, j in np.ndindex(axes.shape):
             own = max(variances[j], _THINNEST)
             axes[i, j] *= math.sqrt(min((1 - pull) * own + pull, own / (1 - pull) ** _BLUR))
-        pulled = np.linalg.cholesky(axes @ axes.T)
+        covariance = axes @ axes.T
+        for i in range(size):  # rounding would spoil the factor of a few points' covariance
+            covariance[i, i] *= 1 + 1e-12
+        pulled = np.linalg.cholesky(covariance)
         for i, j in np.ndindex(axes.shape):
             roots[k, i, j] = pulled[i, j]
     return roots

@@ -11,7 +11,7 @@ from bilby_roq_pv2.sampler.smc.path import PRIOR
 from bilby_roq_pv2.sampler.smc.proposal import Proposal
 from bilby_roq_pv2.sampler.state_file import Arrays, Facts, Format
 
-FORMAT = Format("bilby_roq_pv2 smc checkpoint", version=2, checksum_since=1)
+FORMAT = Format("bilby_roq_pv2 smc checkpoint", version=3, checksum_since=1)
 
 
 @dataclasses.dataclass(frozen=True)

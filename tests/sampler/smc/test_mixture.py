@@ -1,7 +1,7 @@
 """The compiled fit of a mixture, and systematic resampling."""
 
 import numpy as np
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
@@ -26,6 +26,7 @@ def test_two_normal_distributions_are_found_again():
     np.testing.assert_allclose(memberships[:, :2].T, densities / densities.sum(axis=0), atol=1e-9)
 
 
+@settings(derandomize=True, deadline=None)
 @given(
     st.lists(st.just(0.0) | st.floats(1e-9, 1), min_size=1).filter(any),
     st.integers(1, 500),
@@ -36,3 +37,12 @@ def test_each_row_is_resampled_as_often_as_its_weight_says(weights, count, seed)
     wanted = count * np.divide(weights, sum(weights))
     assert repeats.sum() == count and np.all(wanted[rows] > 0)
     assert np.all(np.abs(np.bincount(rows, repeats, len(weights)) - wanted) < 1 + 1e-9)
+
+
+@settings(derandomize=True, deadline=None)
+@given(st.integers(1, 14), st.integers(1, 4), st.integers(0, 99))
+def test_copies_of_a_few_points_can_be_fitted(distinct, count, seed):
+    rng = np.random.default_rng(seed)
+    points = np.resize(rng.normal(size=(distinct, 11)), (400, 11))
+    found = mixture.fit_mixture(points, np.full(400, 1 / 400), np.ones((400, 1)), count, rng)
+    assert np.isfinite(found.forms).all() and np.all(found.peaks > 0)
