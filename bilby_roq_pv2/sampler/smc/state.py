@@ -51,7 +51,7 @@ class State:
 
     #: Rows of a step size, the chart's cube and ln L. See `scouts`.
     scouts: Floats = dataclasses.field(default_factory=lambda: np.empty(0))
-    recovered_modes: int = 0  # that the chains had lost and the scouts had not
+    recovered_modes: int = 0  # that lacked chains until the scouts showed them
 
     def pack(self) -> tuple[Facts, Arrays]:
         """As plain data."""

@@ -61,10 +61,10 @@ def error(model, p, reference=20.0, judge=None):
 
 
 def lals_scatter(model, p, reference=20.0):
-    """How far LAL moves when the masses change by far too little to matter."""
+    """How far LAL moves when the mass ratio changes by far too little to matter."""
     wanted = model.judge.plus_and_cross(p, FREQUENCIES, reference)
-    factors = 1 + 1e-11 * np.arange(1, 7)
-    moved = (p._replace(mass_1=p.mass_1 * one, mass_2=p.mass_2 * one) for one in factors)
+    factors = 1 - 1e-11 * np.arange(1, 7)
+    moved = (p._replace(mass_2=p.mass_2 * one) for one in factors)
     return max(
         distance(model.judge.plus_and_cross(one, FREQUENCIES, reference), wanted) for one in moved
     )
