@@ -98,7 +98,7 @@ class Spreader:
     def __init__(self, grid: TimeGrid, sets: int) -> None:
         self.grid, self._sets = grid, sets
         self._memory: NDArray[np.complex64] = np.zeros(0, np.complex64)
-        self._spectrum = self._memory
+        self._spectrum: NDArray[np.complex64] = self._memory.reshape(sets, 1, 0)
 
     def begin(self, functions: int) -> None:
         """Set the sums to zero. Their memory is used again, since fresh pages are slow to come."""
