@@ -46,11 +46,11 @@ def _brute_force(
     point |= reference.get_sky_frame_parameters(parameters=point)
     terms, power = np.zeros((2, len(ifos.frequency_array)), complex)
     for ifo in ifos:
-        band = ifo.frequency_mask
-        signal = ifo.get_detector_response(strain, point)[band]
-        weighted = 4 / ifos.duration * signal / ifo.power_spectral_density_array[band]
-        terms[band] += weighted * ifo.frequency_domain_strain[band].conj()
-        power[band] += weighted * signal.conj()
+        band, psd = ifo.frequency_mask, ifo.power_spectral_density_array
+        signal = ifo.get_detector_response(strain, point)
+        weighted = signal * np.divide(4 / ifos.duration, psd, np.zeros(len(psd)), where=band)
+        np.add(terms, weighted * ifo.frequency_domain_strain.conj(), terms, where=band)
+        np.add(power, weighted * signal.conj(), power, where=band)
     d_inner_h, log_weights, norm = terms.sum(keepdims=True), np.zeros(1), power.real.sum()
     if problem.time_prior and time is not None:
         start = problem.time_grid.origin + problem.time_prior.start

@@ -96,5 +96,7 @@ def _interpolated(
     known = np.concatenate(solved, dtype=np.complex64)
     for band in plan.bands:
         run, lattice = slice(*np.searchsorted(bins, [band.start, band.end])), plan.lattice(band)
-        matrix = chirp(bins[run])[:, None] * plan.interpolator(band, bins[run]) / chirp(lattice)
-        yield run, (matrix.astype(np.complex64) @ known[np.searchsorted(samples, lattice)]).T
+        matrix = plan.interpolator(band, bins[run]).astype(np.complex64)
+        matrix *= chirp(bins[run]).astype(np.complex64)[:, None]
+        matrix *= chirp(lattice).conj().astype(np.complex64)
+        yield run, (matrix @ known[np.searchsorted(samples, lattice)]).T

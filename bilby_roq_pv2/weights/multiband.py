@@ -16,6 +16,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.polynomial import chebyshev
 from numpy.typing import ArrayLike, NDArray
 
 from bilby_roq_pv2.compiler.lanes import LANES
@@ -30,6 +31,7 @@ _OVERSAMPLING = 2.0
 _SAMPLES = 8 * LANES  # in a band, with its reach
 _FEWEST_STEPS = 16  # in a sparse band: fewer would not repay its reach
 _PROBES = 96
+_TAP_TERMS = 16
 _gauss_rule = functools.cache(np.polynomial.legendre.leggauss)
 
 #: Frequencies (Hz) → the earliest and latest emission times (s), each (signal, frequency).
@@ -106,9 +108,12 @@ class Plan:
             return (bins[:, None] == lattice).astype(complex)
         cells, steps = np.divmod(bins - band.start, band.stride)
         near = cells[:, None] + np.arange(2 * self.reach)
-        turns = band.centre * self.spacing * (bins[:, None] - lattice[near])
+        series = _tap_series(self.reach)
+        taps = chebyshev.chebvander(2 * steps / band.stride - 1, len(series) - 1) @ series
+        rate = -2j * np.pi * band.centre * self.spacing
+        at_bins, at_lattice = (np.exp(rate * (some - band.start)) for some in (bins, lattice))
         matrix = np.zeros((len(bins), len(lattice)), complex)
-        matrix[rows, near] = _taps_at(steps / band.stride, self.reach) * np.exp(-2j * np.pi * turns)
+        matrix[rows, near] = taps * at_bins[:, None] * at_lattice.conj()[near]
         return matrix
 
     def stop_filter(self, band: Band) -> Complexes:
@@ -144,6 +149,13 @@ def _interpolation_taps(steps: int, reach: int) -> Doubles:
     return _taps_at(np.arange(steps) / steps, reach)
 
 
+@functools.cache
+def _tap_series(reach: int) -> Doubles:
+    """(degree, tap): each tap as a Chebyshev series across a cell, which is good to rounding."""
+    places = chebyshev.chebpts1(_TAP_TERMS)
+    return np.asarray(chebyshev.chebfit(places, _taps_at((places + 1) / 2, reach), _TAP_TERMS - 1))
+
+
 def _taps_at(offsets: Doubles, reach: int) -> Doubles:
     """(offset into a cell, tap): the least-squares interpolator for the span.
 
@@ -163,8 +175,8 @@ def _taps_at(offsets: Doubles, reach: int) -> Doubles:
 def _high_pass(reach: int) -> Complexes:
     """Dolph and Chebyshev's filter: its gain is 1 at the edge of the samples' period in time."""
     size, edge = 2 * reach, math.sin(math.pi / (2 * _OVERSAMPLING))
-    chebyshev, times = np.polynomial.Chebyshev.basis(size - 1), np.arange(size) / size
-    gains = chebyshev(np.sin(np.pi * times) / edge) / chebyshev(1 / edge)
+    ripple, times = np.polynomial.Chebyshev.basis(size - 1), np.arange(size) / size
+    gains = ripple(np.sin(np.pi * times) / edge) / ripple(1 / edge)
     return np.fft.fft(gains * np.exp(1j * np.pi * times * (size - 1))) / size
 
 
