@@ -18,7 +18,7 @@ from support import (
 )
 
 from bilby_roq_pv2 import PrecessingROQLikelihood
-from bilby_roq_pv2.adapter import comparison, start_up
+from bilby_roq_pv2.adapter import comparison
 
 SMALL = {"names": ["H1", "L1"], "sampling_frequency": 1024}
 NO_LIMITS = {"mass_1": None, "mass_2": None}
@@ -162,7 +162,7 @@ def test_precomputed_curves_with_a_sampled_index():
 def judged(monkeypatch):
     """The chirp masses at which the start-up check asks bilby, as if the signal were long."""
     asked, ask = [], comparison.full_value
-    monkeypatch.setattr(start_up, "_BINS_FOR_BILBY", 1)
+    monkeypatch.setattr(comparison, "_BINS_FOR_BILBY", 1)
 
     def noting(reference, point):
         masses = point["mass_1"], point["mass_2"]
