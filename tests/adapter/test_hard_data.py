@@ -179,7 +179,7 @@ def test_for_a_long_signal_bilby_judges_the_best_fit_and_a_prior_draw(judged):
     ours = PrecessingROQLikelihood(ifos, make_generator(ifos), priors=priors)
     assert len(judged) == ours.meta_data["roq"]["start_up_check"]["points"] == 3
     offsets = np.abs(np.array(judged) - injection["chirp_mass"])
-    assert offsets[0] < 1 < offsets[-1]
+    assert offsets[-1] < 1 < offsets[0]  # the best fit is judged last
 
 
 def test_and_all_the_points_if_one_of_those_is_off(judged, monkeypatch):
