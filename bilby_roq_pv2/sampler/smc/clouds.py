@@ -2,7 +2,7 @@
 
 Copies of a scout, a cloud, spread through its mode with a proposal of their own. Their independent
 draws give the mass of the part that they have reached, which is compared with the chains' share of
-that part. If they fall far short, some are moved there, and the ordinary moves settle the rest.
+that part. If they fall far short, the cloud fills its mode, and some chains are moved there.
 """
 
 import dataclasses
@@ -15,7 +15,7 @@ from scipy.special import expit, logsumexp
 from bilby_roq_pv2.priors.transform import Floats
 from bilby_roq_pv2.sampler.smc import diagnostics
 from bilby_roq_pv2.sampler.smc.fitting import fit_proposal
-from bilby_roq_pv2.sampler.smc.mover import Mover, Plan, rows_of
+from bilby_roq_pv2.sampler.smc.mover import CYCLE, Mover, Plan, rows_of
 from bilby_roq_pv2.sampler.smc.moves import AXIS, JUMP, NEAR, WALK, Trails
 from bilby_roq_pv2.sampler.smc.path import POSTERIOR
 from bilby_roq_pv2.sampler.smc.proposal import Proposal
@@ -36,7 +36,9 @@ _FAR = 7.0  # scouts are tried in the order of ln L plus how far out of sight th
 _COPIES, _STEP, _MOST_ROUNDS = 100, 0.5, 30
 _SCATTER = Plan(POSTERIOR, steps=40, kept=4, spacing=5, cycle=(AXIS, AXIS, WALK))
 _SPREAD = Plan(POSTERIOR, steps=24, kept=6, spacing=4, draws=6, cycle=(AXIS, JUMP, WALK, NEAR))
-_PATIENCE, _GROWTH = 3, 0.3  # a cloud has filled its mode if so many rounds add less to ln Z
+_PATIENCE, _GROWTH = 3, 0.3  # a cloud has its rough mass if so many rounds add less to ln Z
+_FILL, _FILL_COPIES, _FILL_COMPONENTS = _SPREAD._replace(cycle=CYCLE), 400, 8
+_FILL_PATIENCE, _FILL_GROWTH, _MOST_FILL_ROUNDS = 5, 0.03, 40
 _ROUNDS_AHEAD = 6  # growth slows, so it adds less in all than so many more of the latest rounds
 _FEWEST_UNSEEN = 0.3  # of a cloud: with fewer out of sight, it has joined the chains
 #: In mean ln L, below the chains'. A fainter mode matters only if it is too broad to be lost.
@@ -65,6 +67,7 @@ def with_lost_modes(mover: Mover, state: State, trails: list[Trails]) -> State:
             break
         own, cloud, log_mass = _spread(mover, known, scouts[0])
         if known.share(log_mass) > _MATTERS and _lacks_chains(mover, known, own, cloud):
+            own, cloud, log_mass = _filled(mover, cloud)
             known = known.with_mode(rows_of(cloud)[:, -1], log_mass, mover.rng)
         others = scouts[1:]
         scouts = others[mover.ratios(own, others[:, 1:]) > cloud.ratios.max() + _MARGIN]
@@ -102,9 +105,7 @@ def _spread(mover: Mover, known: _Known, scout: Floats) -> tuple[Proposal, Trail
     chains_proposal, masses = known.state.proposals[0], [-math.inf] * _PATIENCE
     cloud = mover.run(chains_proposal, _SCATTER, _copies(mover, known.state, scout), scout[0])
     for _ in range(_MOST_ROUNDS):
-        cubes = cloud.cubes.reshape(-1, cloud.cubes.shape[2])
-        weights = np.full(len(cubes), 1 / len(cubes))
-        own = fit_proposal(mover.coordinates, cubes, weights, 1, None, mover.rng)
+        own = _fitted_to(mover, cloud, 1, None)
         cloud = mover.run(own, _SPREAD, rows_of(cloud)[:, -1], _STEP)
         rows = rows_of(cloud)[:, -1]
         masses.append(diagnostics.bridge(cloud.ratios, cloud.drawn_ratios)[0])
@@ -118,6 +119,32 @@ def _spread(mover: Mover, known: _Known, scout: Floats) -> tuple[Proposal, Trail
         ):
             break
     return own, cloud, masses[-1]
+
+
+def _filled(mover: Mover, cloud: Trails) -> tuple[Proposal, Trails, float]:
+    """As `_spread`, with more copies and a proposal that can bend.
+
+    A mode can be a curved ridge, of which one component reaches a third. Among the other chains,
+    whose proposal has little to spare for it, the rest would fill too slowly for any check to see.
+    """
+    own, masses = None, []
+    for _ in range(_MOST_FILL_ROUNDS):
+        own = _fitted_to(mover, cloud, _FILL_COMPONENTS, own)
+        rows = rows_of(cloud)[:, -1]
+        cloud = mover.run(own, _FILL, np.resize(rows, (_FILL_COPIES, rows.shape[1])), _STEP)
+        masses.append(diagnostics.bridge(cloud.ratios, cloud.drawn_ratios)[0])
+        if len(masses) >= 2 * _FILL_PATIENCE:
+            earlier, later = np.reshape(masses[-2 * _FILL_PATIENCE :], (2, -1)).mean(axis=1)
+            if later < earlier + _FILL_GROWTH:
+                break
+    assert own is not None
+    return own, cloud, masses[-1]
+
+
+def _fitted_to(mover: Mover, cloud: Trails, components: int, previous: Proposal | None) -> Proposal:
+    cubes = cloud.cubes.reshape(-1, cloud.cubes.shape[2])
+    weights = np.full(len(cubes), 1 / len(cubes))
+    return fit_proposal(mover.coordinates, cubes, weights, components, previous, mover.rng)
 
 
 def _copies(mover: Mover, state: State, scout: Floats) -> Floats:
