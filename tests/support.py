@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from bilby.core.prior import Constraint, Cosine, PowerLaw, Sine, Uniform
 
+from bilby_roq_pv2.evaluation.records import BASIS, BINS
 from bilby_roq_pv2.priors.domain import draw_priors
 
 TRIGGER = 1126259642.413
@@ -212,6 +213,28 @@ def share_of_tolerance(ours, full, points):
     found = np.array([ours.log_likelihood_ratio(dict(point)) for point in points])
     wanted = np.array([full.log_likelihood_ratio(dict(point)) for point in points])
     return np.max(np.abs(found - wanted) / (0.01 + 1e-4 * (wanted.max() - wanted)))
+
+
+def errors_against_every_bin(likelihood, draws):
+    """Of each draw's lnL, scaled to an SNR of 30; and whether the basis served it."""
+    evaluator = likelihood._evaluator
+    fast, exact = (
+        evaluator.engine.examine(*evaluator.table(draws), marginalised=False, route=route)
+        for route in (BASIS, BINS)
+    )
+    overlap, norm = (
+        (fast.responses[name] - exact.responses[name]).sum(axis=1)
+        for name in ("d_inner_h", "h_inner_h")
+    )
+    scale = 30 / np.sqrt(exact.responses["h_inner_h"].sum(axis=1))
+    return np.abs(scale * overlap.real - scale**2 * norm / 2), fast.outcomes["patch"] >= 0
+
+
+def with_wall(wall):
+    """Makes a noise curve rise steeply below this frequency."""
+    return lambda psd: type(psd)(
+        psd.frequency_array, psd.psd_array * (1 + (wall / psd.frequency_array) ** 12)
+    )
 
 
 def assert_within_tolerance(ours, full, priors, injection, peak=15, prior=40):

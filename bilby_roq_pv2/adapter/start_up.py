@@ -37,8 +37,10 @@ _CALIBRATION_DRAWS = 24  # the data hardly constrain it, and its error varies mu
 _FAINTEST_SNR = 15.0  # prior draws are made at least this loud, or they could show no error
 # The worst of a few points is about half the worst that a run will meet.
 _ENOUGH = 0.5
-# A patch is screened on this many draws at SNR 30. It fails if over this share err by over this.
-_SCREENED, _SCREEN_SHARE, _SCREEN_ERROR = 64, 0.04, 0.015
+# A patch is screened on up to so many draws at SNR 30. Noise that hides most of a signal spoils
+# only a few in a hundred, so it fails if over this share, and over this number, err by over this.
+_SCREENED, _COSTLY_SCREENED = 1000, 64
+_SCREEN_SHARE, _SCREEN_STRAYS, _SCREEN_ERROR = 0.003, 2, 0.01
 
 
 class StartUp:
@@ -173,11 +175,10 @@ class StartUp:
     def _screen_patches(self, patches: Doubles) -> None:
         """Drop those that the lattice shows not to hold for this noise, band and calibration."""
         weights, worst, kept = self.evaluator.problem.weights, 0.0, []
+        count = _SCREENED if self.evaluator.problem.model.is_native else _COSTLY_SCREENED
         for index in range(len(weights.patches)):
-            errors = self._errors_on(
-                take(self._draws, np.flatnonzero(patches == index)[:_SCREENED])
-            )
-            if np.sum(errors > _SCREEN_ERROR) <= _SCREEN_SHARE * len(errors):
+            errors = self._errors_on(take(self._draws, np.flatnonzero(patches == index)[:count]))
+            if np.sum(errors > _SCREEN_ERROR) <= max(_SCREEN_SHARE * len(errors), _SCREEN_STRAYS):
                 kept.append(index)
             else:
                 worst = max(worst, errors.max())

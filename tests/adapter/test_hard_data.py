@@ -8,6 +8,7 @@ from bilby.gw.detector import PowerSpectralDensity
 from support import (
     add_calibration,
     assert_within_tolerance,
+    errors_against_every_bin,
     full_likelihood,
     make_data,
     make_generator,
@@ -15,10 +16,12 @@ from support import (
     near_peak,
     prior_draws,
     share_of_tolerance,
+    with_wall,
 )
 
 from bilby_roq_pv2 import PrecessingROQLikelihood
 from bilby_roq_pv2.adapter import comparison
+from bilby_roq_pv2.priors.domain import draw_priors
 
 SMALL = {"names": ["H1", "L1"], "sampling_frequency": 1024}
 NO_LIMITS = {"mass_1": None, "mass_2": None}
@@ -69,6 +72,22 @@ def test_a_noise_curve_that_rolls_off_below_nyquist():
 
     data = make_data(["H1", "L1"], 16, 4096, snr=20, psd=rolled_off, chirp_mass=6.4)
     check(*data, make_priors("16s", chirp_mass=Uniform(6.3, 6.5)))
+
+
+@pytest.mark.parametrize(("wall", "is_whole"), [(35, True), (55, False), (60, False), (80, False)])
+def test_noise_that_hides_most_of_a_heavy_signal(messages, wall, is_whole):
+    """It spoils a few draws in a hundred, and only the heaviest."""
+    data = {"psd": with_wall(wall), **SMALL}
+    ifos, _ = make_data(chirp_mass=100, snr=8, **data)
+    priors = make_priors("high_mass", chirp_mass=Uniform(45, 170), **NO_LIMITS)
+    ours = PrecessingROQLikelihood(ifos, make_generator(ifos), priors=priors)
+    draws = draw_priors(priors, 4000, 5)
+    errors, is_served = errors_against_every_bin(ours, draws)
+    assert errors[is_served].max() < 0.01
+    assert any("are left out" in line for line in messages) != is_whole
+    # The lattice takes more care the louder a call is, so its worst draw is made the signal.
+    worst = {name: float(values[errors.argmax()]) for name, values in draws.items()}
+    check(*make_data(**worst, **data), priors)
 
 
 def test_snr_100_goes_over_to_the_lattice_and_says_so(messages):

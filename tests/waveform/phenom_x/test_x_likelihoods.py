@@ -18,6 +18,7 @@ from support import (
     WITHOUT_32,
     add_calibration,
     data_folder,
+    errors_against_every_bin,
     full_likelihood,
     lal_case,
     make_generator,
@@ -25,10 +26,10 @@ from support import (
     near_peak,
     prior_draws,
     share_of_tolerance,
+    with_wall,
 )
 
 from bilby_roq_pv2 import PrecessingROQLikelihood
-from bilby_roq_pv2.evaluation.records import BASIS, BINS
 from bilby_roq_pv2.priors.domain import draw_priors
 from bilby_roq_pv2.selection.choice import choose_basis
 from bilby_roq_pv2.waveform.approximants import get_model
@@ -77,21 +78,6 @@ def heavy():
     return PrecessingROQLikelihood(ifos, generator, priors=priors), priors, injection
 
 
-def errors_against_every_bin(likelihood, draws):
-    """Of each draw's lnL, scaled to an SNR of 30; and whether the basis served it."""
-    evaluator = likelihood._evaluator
-    fast, exact = (
-        evaluator.engine.examine(*evaluator.table(draws), marginalised=False, route=route)
-        for route in (BASIS, BINS)
-    )
-    overlap, norm = (
-        (fast.responses[name] - exact.responses[name]).sum(axis=1)
-        for name in ("d_inner_h", "h_inner_h")
-    )
-    scale = 30 / np.sqrt(exact.responses["h_inner_h"].sum(axis=1))
-    return np.abs(scale * overlap.real - scale**2 * norm / 2), fast.outcomes["patch"] >= 0
-
-
 def test_each_call_turns_away_the_waveforms_that_the_basis_would_get_wrong(heavy):
     ours, priors, _ = heavy
     draws = draw_priors(priors, 3000, 5)
@@ -114,15 +100,9 @@ def test_each_call_turns_away_the_waveforms_that_the_basis_would_get_wrong(heavy
 @pytest.mark.parametrize(("wall", "lowest", "reference"), [(60, 20, 20), (0, 10, 100), (0, 35, 5)])
 def test_other_noise_bands_and_reference_frequencies(wall, lowest, reference):
     """Under the wall, most of a heavy signal is hidden, and the rest must be fitted better."""
-
-    def steeper(psd):
-        return type(psd)(
-            psd.frequency_array, psd.psd_array * (1 + (wall / psd.frequency_array) ** 12)
-        )
-
     options = {"arguments": {"reference_frequency": reference}, "minimum_frequency": lowest}
     ifos, generator, priors, _ = lal_case(
-        XP, "high_mass", signal={"chirp_mass": 60.0}, snr=8, psd=steeper, **options, **SMALL
+        XP, "high_mass", signal={"chirp_mass": 60.0}, snr=8, psd=with_wall(wall), **options, **SMALL
     )
     priors["chirp_mass"], priors["mass_1"] = Uniform(30, 170), Constraint(1, 300)
     ours = PrecessingROQLikelihood(ifos, generator, priors=priors)
