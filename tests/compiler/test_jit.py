@@ -7,6 +7,7 @@ from support import make_data, make_generator, make_priors
 
 from bilby_roq_pv2 import PrecessingROQLikelihood
 from bilby_roq_pv2.compiler.jit import inline, routine
+from bilby_roq_pv2.compiler.notice import if_compiling
 from bilby_roq_pv2.compiler.stamp import source_stamp
 
 
@@ -31,6 +32,14 @@ def test_an_edit_to_any_module_or_table_that_a_kernel_uses_changes_its_stamp(tmp
         before = source_stamp(tmp_path / "top.py", tmp_path)
         (tmp_path / name).write_text(text + "# edited\n")
         assert (source_stamp(tmp_path / "top.py", tmp_path) == before) == ("unused" in name)
+
+
+def test_a_wait_for_the_compiler_is_explained_once_and_only_then(messages):
+    double = numba.njit(lambda x: 2 * x)
+    for message in ("first", "second"):
+        with if_compiling(message):
+            assert (double(1), double(0.5)) == (2, 1.0)
+    assert messages == ["INFO first"]
 
 
 @pytest.mark.parametrize("decorator", [inline, routine])

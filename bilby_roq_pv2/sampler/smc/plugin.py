@@ -10,6 +10,7 @@ from bilby.core.likelihood import Likelihood
 from bilby.core.prior import PriorDict
 from bilby.core.result import Result
 
+from bilby_roq_pv2.compiler.notice import if_compiling
 from bilby_roq_pv2.log import logger
 from bilby_roq_pv2.parallel import one_blas_thread
 from bilby_roq_pv2.priors.compiled import constraint_limits
@@ -37,6 +38,7 @@ _DEFAULTS = {
     "print_method": "tqdm",
 }
 _ALIASES = {"check_point_deltaT": "check_point_delta_t", "verbose": "print_progress"}
+_COMPILING = "Compiling smc_roq for this CPU. It takes about a minute, once."
 _WITNESSES = 24  # points by which a checkpoint's analysis is recognised
 _WITNESS_ARRAYS = ("witness_units", "witness_values", "witness_log_likelihoods")
 
@@ -121,7 +123,7 @@ class SMCROQ(Plugin):
                     self._users_pool,
                 )
                 try:
-                    with one_blas_thread:
+                    with one_blas_thread, if_compiling(_COMPILING):
                         self._run = self._new_run(workers)
                         state, verdict = self._run_to_the_end()
                     self._fill_result(state, verdict)
