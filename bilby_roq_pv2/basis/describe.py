@@ -80,6 +80,11 @@ def band(basis: Basis) -> tuple[float, float]:
     return low, min(patch.maximum_frequency for patch in basis.patches)
 
 
+def rough_share(basis: Basis) -> float:
+    """The largest share of a patch's draws that calls find rough, and hand to the fallback."""
+    return max(entry.get("rough_share", 0) for entry in basis.certificate.get("patches") or [{}])
+
+
 def facts(basis: Basis) -> list[tuple[str, str]]:
     """Labelled lines on a basis and its certificate."""
     rows = [("name", basis.name), ("waveform", basis.waveform), ("hash", basis.hash)]
@@ -93,7 +98,7 @@ def facts(basis: Basis) -> list[tuple[str, str]]:
     rows += [("certificate", f"{verdict} on {certificate['draws']:,} fresh draws and a hill-climb")]
     if certificate.get("shrunk"):
         rows += [("shrunk", "part of the domain asked for is left to the fallback")]
-    if rough := max(entry.get("rough_share", 0) for entry in certificate.get("patches") or [{}]):
+    if rough := rough_share(basis):
         rows += [("found rough", f"up to {rough:.1%} of a patch's draws, which the fallback takes")]
     rows += [("largest errors", errors_text(certificate["errors"]))]
     for key, label in (("uniform_grid", "on the uniform grid"), ("lal", "with LAL")):

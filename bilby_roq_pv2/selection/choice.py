@@ -8,6 +8,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from bilby_roq_pv2.basis import atlas
+from bilby_roq_pv2.basis.describe import rough_share
 from bilby_roq_pv2.basis.foreign.read import read_basis
 from bilby_roq_pv2.basis.foreign.rules import UNSTATED_WAVEFORM
 from bilby_roq_pv2.basis.recipe import Basis
@@ -232,7 +233,7 @@ def _choice(chosen: Cover, domain: Domain, probes: Probes, band: Band, why: str)
         f"Hz): {count} patch{'es' if count > 1 else ''}, {chosen.mean_size:.0f} nodes a call on "
         f"average. The fallback serves {share:.2%} of the prior."
     )
-    if rough := max(one.get("rough_share", 0) for one in basis.certificate.get("patches") or [{}]):
+    if rough := rough_share(basis):
         reason += f" It also takes the waveforms that a call finds rough: up to {rough:.0%}."
     return Choice(basis, domain, share, reason)
 
