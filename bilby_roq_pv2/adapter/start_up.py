@@ -41,6 +41,7 @@ _ENOUGH = 0.5
 # only a few in a hundred, so it fails if over this share, and over this number, err by over this.
 _SCREENED, _COSTLY_SCREENED = 1000, 64
 _SCREEN_SHARE, _SCREEN_STRAYS, _SCREEN_ERROR = 0.003, 2, 0.01
+_COMMON = 0.95  # the quantile of those errors that tells a broken basis from one with bad corners
 
 
 class StartUp:
@@ -181,9 +182,9 @@ class StartUp:
             if np.sum(errors > _SCREEN_ERROR) <= max(_SCREEN_SHARE * len(errors), _SCREEN_STRAYS):
                 kept.append(index)
             else:
-                worst = max(worst, errors.max())
+                worst, common = max(worst, errors.max()), np.quantile(errors, _COMMON)
+                self._refuse_if_broken(common, common / 0.01)
         if len(kept) < len(weights.patches):
-            self._refuse_if_broken(worst, worst / 0.01)
             why = (
                 f"With this PSD, band and calibration, {len(weights.patches) - len(kept)} of the "
                 f"{len(weights.patches)} patches of the basis {weights.basis_name!r} err by up to "

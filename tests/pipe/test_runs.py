@@ -271,7 +271,7 @@ def test_an_existing_roq_ini(tmp_path, monkeypatch):
     log = jobs.run_locally(tmp_path, **lines)
     result = jobs.read_result(tmp_path)
     # It is read and scaled. But it is a tutorial's, too rough for the tolerance, and gives way.
-    assert "patches of the basis 'linear_matrix*2' err by up to 0.0" in log
+    assert "patches of the basis 'linear_matrix*2' err by up to 0." in log
     assert result.meta_data[PLUGIN]["routes"]["multiband"] > 10_000
     jobs.assert_agrees_with_lal(tmp_path, result)
 
