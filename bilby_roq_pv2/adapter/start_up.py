@@ -38,9 +38,11 @@ _FAINTEST_SNR = 15.0  # prior draws are made at least this loud, or they could s
 # The worst of a few points is about half the worst that a run will meet.
 _ENOUGH = 0.5
 # A patch is screened on up to so many draws at SNR 30. Noise that hides most of a signal spoils
-# only a few in a hundred, so it fails if over this share, and over this number, err by over this.
-_SCREENED, _COSTLY_SCREENED = 1000, 64
-_SCREEN_SHARE, _SCREEN_STRAYS, _SCREEN_ERROR = 0.003, 2, 0.01
+# only a few in a hundred, so it fails if over a small share of them err by over this.
+_SCREENED, _SCREEN_SHARE, _SCREEN_ERROR = 1000, 0.001, 0.01
+_COSTLY_SCREENED, _COSTLY_SHARE = 64, 0.04  # for a waveform that is not native
+# A patch that has fewer draws, one of which errs by over this, gets those of so many more.
+_SUSPECT_ERROR, _MORE_DRAWS = 0.006, 30_000
 _COMMON = 0.95  # the quantile of those errors that tells a broken basis from one with bad corners
 
 
@@ -62,10 +64,8 @@ class StartUp:
                 _COSTLY_FREQUENCIES / self.evaluator.engine.lattices.sample_count, _FEWEST_CALLS
             )
             effort = min(calls / _SEARCH_CALLS, 1.0)
-        stand_ins = priors_for_check(priors, problem, assembler.settings)
-        draws = draw_priors(stand_ins, round(effort * _DRAWS), 0)
-        if assembler.settings.has_stock_conversion:
-            draws = _with_stars_solved(draws, assembler.settings.conversion)
+        self._priors = priors_for_check(priors, problem, assembler.settings)
+        draws = self._draw(round(effort * _DRAWS), seed=0)
         self._draws = _with_injection(reference.interferometers[0].meta_data, draws)
         self._warn_of_long_signals(reference.interferometers.duration)
         _, norms, patches = self._products(self._draws)
@@ -82,6 +82,12 @@ class StartUp:
         self.report = self._conclude(found, int(np.sum(rows < _NEAR_PEAK)), snr, patches)
         if found.shares.max() <= 1:
             self.report["marginalized_error"] = check_marginals(found, priors or {})
+
+    def _draw(self, count: int, seed: int) -> Samples:
+        draws, settings = draw_priors(self._priors, count, seed), self._assembler.settings
+        if settings.has_stock_conversion:
+            return _with_stars_solved(draws, settings.conversion)
+        return draws
 
     def _products(self, samples: Samples, route: int = BASIS) -> tuple[Complexes, Doubles, Doubles]:
         """The network's (d|h) and (h|h), zero where there is no binary, and the patch."""
@@ -176,10 +182,10 @@ class StartUp:
     def _screen_patches(self, patches: Doubles) -> None:
         """Drop those that the lattice shows not to hold for this noise, band and calibration."""
         weights, worst, kept = self.evaluator.problem.weights, 0.0, []
-        count = _SCREENED if self.evaluator.problem.model.is_native else _COSTLY_SCREENED
+        share = _SCREEN_SHARE if self.evaluator.problem.model.is_native else _COSTLY_SHARE
         for index in range(len(weights.patches)):
-            errors = self._errors_on(take(self._draws, np.flatnonzero(patches == index)[:count]))
-            if np.sum(errors > _SCREEN_ERROR) <= max(_SCREEN_SHARE * len(errors), _SCREEN_STRAYS):
+            errors = self._errors_in_patch(index, patches)
+            if np.sum(errors > _SCREEN_ERROR) <= share * len(errors):
                 kept.append(index)
             else:
                 worst, common = max(worst, errors.max()), np.quantile(errors, _COMMON)
@@ -190,13 +196,22 @@ class StartUp:
                 f"{len(weights.patches)} patches of the basis {weights.basis_name!r} err by up to "
                 f"{worst:.2g} in lnL at SNR {CERTIFIED_SNR:g}, and are left out."
             )
-            assembler = self._assembler
-            self._go_over(
-                assembler.on_weights(weights.only(kept))
-                if kept
-                else assembler.on_lattice("single"),
-                why,
-            )
+            if kept:
+                problem = self._assembler.on_weights(weights.only(kept))
+                self._go_over(problem, why, "the multiband lattice for their binaries")
+            else:
+                self._go_over(self._assembler.on_lattice("single"), why)
+
+    def _errors_in_patch(self, index: int, patches: Doubles) -> Doubles:
+        """A patch in the prior's tail has few draws, and yet the posterior may lie there."""
+        is_native = self.evaluator.problem.model.is_native
+        rows = np.flatnonzero(patches == index)[: _SCREENED if is_native else _COSTLY_SCREENED]
+        errors = self._errors_on(take(self._draws, rows))
+        if is_native and len(rows) < _SCREENED and np.any(errors > _SUSPECT_ERROR):
+            more = self._draw(_MORE_DRAWS, seed=1)
+            rows = np.flatnonzero(self._products(more)[2] == index)[: _SCREENED - len(rows)]
+            return np.concatenate([errors, self._errors_on(take(more, rows))])
+        return errors
 
     def _errors_on(self, draws: Samples) -> Doubles:
         if not len(draws["psi"]):

@@ -3,7 +3,7 @@
 import bilby
 import numpy as np
 import pytest
-from bilby.core.prior import Categorical, LogUniform, Uniform
+from bilby.core.prior import Categorical, LogUniform, PowerLaw, Uniform
 from bilby.gw.detector import PowerSpectralDensity
 from support import (
     add_calibration,
@@ -88,6 +88,16 @@ def test_noise_that_hides_most_of_a_heavy_signal(messages, wall, is_whole):
     # The lattice takes more care the louder a call is, so its worst draw is made the signal.
     worst = {name: float(values[errors.argmax()]) for name, values in draws.items()}
     check(*make_data(**worst, **data), priors)
+
+
+@pytest.mark.parametrize(("wall", "slope"), [(55, -2), (60, -3)])
+def test_and_those_heavy_signals_in_the_tail_of_a_prior(wall, slope):
+    ifos, _ = make_data(chirp_mass=100, snr=8, psd=with_wall(wall), **SMALL)
+    priors = make_priors("high_mass", chirp_mass=PowerLaw(slope, 15, 170), **NO_LIMITS)
+    ours = PrecessingROQLikelihood(ifos, make_generator(ifos), priors=priors.copy())
+    priors["chirp_mass"] = Uniform(100, 170)
+    errors, is_served = errors_against_every_bin(ours, draw_priors(priors, 2000, 5))
+    assert errors[is_served].max(initial=0) < 0.01
 
 
 def test_snr_100_goes_over_to_the_lattice_and_says_so(messages):
