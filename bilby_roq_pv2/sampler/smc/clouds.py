@@ -67,7 +67,7 @@ def with_lost_modes(mover: Mover, state: State, trails: list[Trails]) -> State:
             break
         own, cloud, log_mass = _spread(mover, known, scouts[0])
         if known.share(log_mass) > _MATTERS and _lacks_chains(mover, known, own, cloud):
-            own, cloud, log_mass = _filled(mover, cloud)
+            own, cloud, log_mass = _filled(mover, known, cloud)
             known = known.with_mode(rows_of(cloud)[:, -1], log_mass, mover.rng)
         others = scouts[1:]
         scouts = others[mover.ratios(own, others[:, 1:]) > cloud.ratios.max() + _MARGIN]
@@ -85,6 +85,11 @@ class _Known(NamedTuple):
     def share(self, log_mass: float) -> float:
         """Of the posterior, for a mode that they lack."""
         return float(expit(log_mass - self.log_mass))
+
+    def has_met(self, mover: Mover, rows: Floats) -> bool:
+        """Whether a cloud has joined the chains, so that further mass would be counted twice."""
+        ratios = mover.ratios(self.state.proposals[0], rows)
+        return bool(np.mean(ratios > self.limit) < _FEWEST_UNSEEN)
 
     def with_mode(self, rows: Floats, log_mass: float, rng: np.random.Generator) -> "_Known":
         """With chains of both halves moved to these rows."""
@@ -114,14 +119,14 @@ def _spread(mover: Mover, known: _Known, scout: Floats) -> tuple[Proposal, Trail
             masses[-1] < masses[-1 - _PATIENCE] + _GROWTH
             or known.share(foreseen) < _MATTERS
             or rows[:, -1].mean() < known.lowest
-            or np.mean(mover.ratios(chains_proposal, rows) > known.limit) < _FEWEST_UNSEEN
+            or known.has_met(mover, rows)
             or (known.share(masses[-1]) > _MATTERS and not _lacks_chains(mover, known, own, cloud))
         ):
             break
     return own, cloud, masses[-1]
 
 
-def _filled(mover: Mover, cloud: Trails) -> tuple[Proposal, Trails, float]:
+def _filled(mover: Mover, known: _Known, cloud: Trails) -> tuple[Proposal, Trails, float]:
     """As `_spread`, with more copies and a proposal that can bend.
 
     A mode can be a curved ridge, of which one component reaches a third. Among the other chains,
@@ -133,6 +138,8 @@ def _filled(mover: Mover, cloud: Trails) -> tuple[Proposal, Trails, float]:
         rows = rows_of(cloud)[:, -1]
         cloud = mover.run(own, _FILL, np.resize(rows, (_FILL_COPIES, rows.shape[1])), _STEP)
         masses.append(diagnostics.bridge(cloud.ratios, cloud.drawn_ratios)[0])
+        if known.has_met(mover, rows_of(cloud)[:, -1]):
+            break
         if len(masses) >= 2 * _FILL_PATIENCE:
             earlier, later = np.reshape(masses[-2 * _FILL_PATIENCE :], (2, -1)).mean(axis=1)
             if later < earlier + _FILL_GROWTH:
