@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: example test test-slow test-mpi test-nessai lint docs benchmark atlas wheel
+.PHONY: example test test-slow test-mpi test-nessai test-skymap lint docs benchmark atlas wheel
 
 example: $(VENV)/base
 	$(BIN)/python examples/injection.py
@@ -22,6 +22,10 @@ test-mpi: $(VENV)/test $(VENV)/mpi
 test-nessai: $(VENV)/test $(VENV)/nessai
 	$(BIN)/python -c "import nessai_bilby"
 	$(BIN)/python -m pytest -m slow tests/sampler/test_other_samplers.py
+
+test-skymap: $(VENV)/test $(VENV)/skymap
+	test -x $(BIN)/ligo-skymap-stats
+	PATH="$(BIN):$$PATH" $(BIN)/python -m pytest -m slow tests/study/test_sky_map.py
 
 docs: $(VENV)/docs
 	PATH="$(BIN):$$PATH" $(BIN)/mkdocs build  # it lays out signatures with ruff
@@ -48,6 +52,6 @@ $(VENV)/base: setup.cfg | $(BIN)/python
 	@$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable .
 	@touch $@
 
-$(addprefix $(VENV)/,test mpi nessai lint docs benchmark): setup.cfg | $(BIN)/python
+$(addprefix $(VENV)/,test mpi nessai skymap lint docs benchmark): setup.cfg | $(BIN)/python
 	$(BIN)/python -m pip install --editable ".[$(@F)]"
 	touch $@
