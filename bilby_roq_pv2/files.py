@@ -123,6 +123,13 @@ def refuse_existing(path: str | os.PathLike[str], cure: str = "pass overwrite=Tr
         raise FileExistsError(f"{path} exists already. Choose another name, or {cure}.")
 
 
+def refuse_unwritable(path: Path, what: str) -> None:
+    """Raise now if no file can be made at ``path``. ``what`` is the user's name for the place."""
+    parent = next(folder for folder in path.absolute().parents if folder.exists())
+    if not (parent.is_dir() and os.access(parent, os.W_OK | os.X_OK)):
+        raise ValueError(f"{what} cannot be written, as {parent} is no writable folder.")
+
+
 @contextlib.contextmanager
 def atomic_path(path: str | os.PathLike[str], overwrite: bool = False) -> Iterator[Path]:
     """Yield a temporary path (same suffix) that becomes ``path`` once the block succeeds."""

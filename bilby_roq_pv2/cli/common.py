@@ -1,12 +1,11 @@
 """Options and output that commands share."""
 
 import argparse
-import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from bilby_roq_pv2.files import refuse_existing
+from bilby_roq_pv2.files import refuse_existing, refuse_unwritable
 
 if TYPE_CHECKING:
     from bilby_roq_pv2.basis.recipe import Basis
@@ -46,9 +45,7 @@ def check_output(arguments: argparse.Namespace, may_be_folder: bool = False) -> 
         refuse_existing(path, "pass --force")
     if path.is_dir() and not may_be_folder:
         raise ValueError(f"--output {path} is a folder. Give the name of a file.")
-    parent = next(folder for folder in path.absolute().parents if folder.exists())
-    if not (parent.is_dir() and os.access(parent, os.W_OK | os.X_OK)):
-        raise ValueError(f"--output {path} cannot be written, as {parent} is no writable folder.")
+    refuse_unwritable(path, f"--output {path}")
 
 
 def print_table(rows: Sequence[Sequence[str]]) -> None:

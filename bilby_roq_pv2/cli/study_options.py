@@ -3,6 +3,7 @@
 import argparse
 import dataclasses
 import logging
+import os
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -89,7 +90,7 @@ def per_detector(words: Sequence[str] | None, option: str) -> dict[str, str]:
             raise ValueError(
                 f"--{option.replace('_', '-')} {word}: name each detector once, as in H1=VALUE."
             )
-        found[name] = value
+        found[name] = os.path.expanduser(value)  # not every shell expands H1=~/file
     return found
 
 

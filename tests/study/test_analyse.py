@@ -193,6 +193,8 @@ def test_each_choice_can_be_overridden(tmp_path):
         ("{data} --detectors L1", "no strain for L1"),
         ("{data} --calibration-correction H1=data", "that has an envelope"),
         ("{data}", "missing.hdf5: No such file"),
+        ("--trigger-time 0 --strain H1=~/missing.hdf5", f"{Path.home()}/missing.hdf5: No such"),
+        ("{data} --outdir {file}", "test_analyse.py is no writable folder"),
         ("--trigger-time nan --strain H1=x", "give a GPS time"),
         ("--trigger-time 0 --strain X9=x", "bilby knows no detector"),
         ("--settings {file}", "holds no settings of analyse"),
@@ -201,7 +203,7 @@ def test_each_choice_can_be_overridden(tmp_path):
 def test_bad_options(line, message, tmp_path, capsys):
     data = "--trigger-time 0 --strain H1=missing.hdf5"
     words = line.format(data=data, file=__file__, nowhere="no-url").split()
-    assert cli.main(["analyse", *words, "--outdir", str(tmp_path / "out")]) == 2
+    assert cli.main(["analyse", "--outdir", str(tmp_path / "out"), *words]) == 2
     assert message in capsys.readouterr().err and not (tmp_path / "out").exists()
 
 

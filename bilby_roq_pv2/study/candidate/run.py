@@ -16,7 +16,7 @@ from bilby.core.result import Result
 from bilby.core.sampler.base_sampler import ResumeError
 
 from bilby_roq_pv2._version import __version__
-from bilby_roq_pv2.files import atomic_path, refuse_existing
+from bilby_roq_pv2.files import atomic_path, refuse_existing, refuse_unwritable
 from bilby_roq_pv2.likelihood import PrecessingROQLikelihood
 from bilby_roq_pv2.log import logger
 from bilby_roq_pv2.parallel import available_cores
@@ -65,6 +65,7 @@ def analyse(
     require_count("workers", 1 if workers is None else workers, 1)
     folder = Path(outdir)
     files = {name: folder / f"{label}{ending}" for name, ending in _ENDINGS.items()}
+    refuse_unwritable(files["result"], f"The folder {folder}")
     _refuse_existing(list(files.values()), overwrite)
     with _logged_warnings() as notes, tempfile.TemporaryDirectory() as scratch:
         event = Event(settings)
