@@ -41,11 +41,8 @@ nav:
       - bilby-pipe.md
       - sampler.md
       - studies.md
-  - Waveforms:
+  - Waveforms and bases:
       - waveforms.md
-      - neutron-stars.md
-  - Bases:
-      - choosing-a-basis.md
       - atlas.md
       - builder.md
   - Why to trust it:
@@ -53,6 +50,5 @@ nav:
       - evidence.md
       - speed.md
   - Reference:
-      - command-line.md
       - api.md
       - layout.md

@@ -17,6 +17,8 @@ from benchmarks.cases import CASES, Case, make_data, make_generator, make_priors
 from bilby_roq_pv2 import PrecessingROQLikelihood
 
 _HIGHEST_MODES = {"IMRPhenomXP": 2, "IMRPhenomXPHM": 4}
+#: It costs LAL nothing, and has neither a native model nor a shipped basis.
+_FLAGS = {"PhenomXPFinalSpinMod": 2}
 _ROUNDS = 4
 _SLOW_PEER = 10  # the full likelihood takes this many times fewer draws at 128 s
 
@@ -28,8 +30,7 @@ def measure(case: Case, approximant: str, draws: int) -> dict[str, float]:
     def make(
         kind: type, model: object = source.lal_binary_black_hole, **options: int
     ) -> bilby.Likelihood:
-        backend = {"backend": "lal"} if kind is PrecessingROQLikelihood else {}
-        generator = make_generator(ifos, model, waveform_approximant=approximant, **backend)
+        generator = make_generator(ifos, model, waveform_approximant=approximant, **_FLAGS)
         return kind(ifos, generator, priors=copy.copy(priors), **options)
 
     banded = (likelihood.MBGravitationalWaveTransient, source.binary_black_hole_frequency_sequence)

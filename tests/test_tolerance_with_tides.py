@@ -1,4 +1,4 @@
-"""The tolerance with tides and at very unequal masses: the figures of docs/neutron-stars.md."""
+"""The tolerance with tides and at very unequal masses: the figures of docs/evidence.md."""
 
 import runpy
 from pathlib import Path
