@@ -39,6 +39,7 @@ _RIPPLE_KNEE = 7.0
 _RIPPLE_HIGHEST_RATE = 25.0
 _RIPPLE_SHARE = 0.25
 _FENCE_GAP = 1e-9
+_TILTS_TRIED = 64
 # No mode takes its angles above this v. A spin that is tilted by more than this has no spike.
 _HIGHEST_VELOCITY, _SPIKE_TILT = 1.25, 0.02
 # Reference frequencies over the band's lowest. They stay below an M f that is about the merger's.
@@ -93,7 +94,22 @@ class Region:
         extreme[:, [SPIN_1, SPIN_2]] = 1
         extreme[::2, RIPPLE] = 1
         extreme[::4, RATE] = np.round(extreme[::4, RATE])
+        if self.domain.fence == "winding":
+            self._tilt_to_the_fences_tip(extreme[: len(extreme) // 2], rng)
+        if self.model.has_tides:
+            # With weak tides the merger is in band, where an edge-on cross polarisation is hardest.
+            faint = cube[: count // 6]
+            faint[:, [TIDE_1, TIDE_2]] *= 0.3
+            faint[:, THETA], faint[:, PSI] = rng.normal(0.5, 0.01, len(faint)), 0.25
         return cube
+
+    def _tilt_to_the_fences_tip(self, cube: Array, rng: np.random.Generator) -> None:
+        """The fence on winding leaves a thin sliver, at whose tip χp is largest of all."""
+        cube[:, RATIO] = 0
+        tries = np.repeat(cube, _TILTS_TRIED, axis=0)
+        tries[:, TILT_1] = rng.random(len(tries))
+        chi_p = binaries(self.domain, tries)[:, 4].reshape(len(cube), _TILTS_TRIED)
+        cube[:] = tries[_TILTS_TRIED * np.arange(len(cube)) + chi_p.argmax(axis=1)]
 
     def points(self, cube: Array) -> Array:
         """The waveform's parameters (`WaveformModel.columns`) at cube points."""
