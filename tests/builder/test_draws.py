@@ -62,6 +62,15 @@ def test_draws_reach_every_edge():
     assert min(edge.sum() for edge in edges) > 20
 
 
+def test_hard_draws_reach_the_tip_of_the_winding_fence():
+    domain = Domain((2.14, 5.1), (0.06, 1), fence="winding")
+    region, rng = Region(domain, 20, math.inf), np.random.default_rng(0)
+    rows = binaries(domain, region.draw(rng, 400_000))
+    tip = rows[rows[:, 1] < 0.0601, 4].max()
+    hard = binaries(domain, region.draw_hard(rng, 900))
+    assert np.sum((hard[:, 1] < 0.0601) & (hard[:, 4] > 0.97 * tip)) > 20
+
+
 def test_an_empty_domain_is_refused():
     for domain in (
         Domain((1, 2), component_mass=(5, 10)),
