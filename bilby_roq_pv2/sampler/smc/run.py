@@ -40,6 +40,7 @@ _MOST_STEPS, _MOST_REPEATS, _MOST_ROUNDS = 120, 3, 400
 #: kept the modes, and the checks and the scouts see to that.
 _FIRST_STEPS = 60
 _MOST_DEALS = 2
+_MOST_MODES = 8  # that are recovered, each of which can begin the posterior again
 _PARTED = 0.04  # a rate of jumps below which the halves may have lost sight of each other
 _FUTILE = 0.03  # and one below which local steps are worth more than jumps
 _SHORTEST_STEP = 0.05  # no step is short enough if interleaved periods are unlike
@@ -236,6 +237,11 @@ class Run:
         new, trails = self._move(
             state, POSTERIOR, effort, kept * state.spacing, kept, state.spacing
         )
+        late = scouts.late(new, trails)
+        if len(late) and state.recovered_modes < _MOST_MODES:
+            new = clouds.with_lost_modes(self.mover, dataclasses.replace(new, scouts=late), trails)
+            if new.recovered_modes > state.recovered_modes:
+                return self._warm_up(dataclasses.replace(new, turns=[], spacing=0))
         earlier = [] if verdict is None else [state.population]
         return dataclasses.replace(
             new,

@@ -22,6 +22,7 @@ _FIRST, _NEW = 60, 12
 #: Those that go on: highest in ln L, highest of those out of sight, and farthest out of sight.
 _HIGHEST, _BRIGHTEST, _FARTHEST = 4, 8, 12
 _SIGHT = 0.9  # a quantile of the chains' ln(target / q)
+_LATE_SIGHT, _LATE_MARGIN = 0.99, 1.0  # the same for `late`, and how far beyond it
 _MIXING, _MOST_EFFORT = 0.1, 4  # a rate of jumps below which there are more scouts; how many times
 _EARLY = 0.25  # under a cap below this share of the highest ln L, no pocket has formed yet
 _STATES, _FITTED = 9, 2000  # of each chain that are compared with the trend; of all that set it
@@ -93,6 +94,19 @@ def follow(mover: Mover, state: State, trails: list[Trails]) -> Floats:
     if effort > 1:
         kept.append(climbing[_best_in_each_cell(mover, scouts[climbing, 1:])])
     return scouts[np.unique(np.concatenate(kept))]
+
+
+def late(state: State, trails: list[Trails]) -> Floats:
+    """After a round of samples: its brightest state as a scout, if that is out of sight.
+
+    The proposal covers the peak of every mode that the chains know. So that chain has stumbled into
+    a pocket which all the earlier scouts missed.
+    """
+    rows = state.population.reshape(-1, state.population.shape[-1])
+    ratios, brightest = np.concatenate([half.ratios for half in trails]), rows[:, -1].argmax()
+    if ratios.flat[brightest] < np.quantile(ratios[:, -1], _LATE_SIGHT) + _LATE_MARGIN:
+        return np.empty(0)
+    return np.insert(rows[[brightest]], 0, _FIRST_STEP * state.walk_step, axis=1)
 
 
 def _effort(state: State, scouts: Floats) -> float:
