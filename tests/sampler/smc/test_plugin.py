@@ -161,6 +161,22 @@ def test_copies_of_a_stuck_chain_are_freed_and_forgotten(tmp_path):
     assert np.unique(result.samples[:, 0], return_counts=True)[1].max() <= 4
 
 
+def test_a_pocket_that_one_chain_enters_late_is_given_its_weight(tmp_path):
+    centres = np.random.default_rng(5).uniform(0.2, 0.8, (2, 8))
+    likelihood = toys.Modes(*zip(np.log([0.7, 0.3]) + 100, [0.02, 0.001], centres, strict=True))
+    sampler = toys.make_smc(tmp_path, likelihood, likelihood.priors())
+    assert sampler.run_sampler().log_evidence == pytest.approx(100 + np.log(0.7), abs=0.05)
+    state = dataclasses.replace(sampler._state, population=sampler._state.population.copy())
+    height = likelihood.log_likelihood(dict(zip(likelihood.names, centres[1], strict=True)))
+    state.population[0, 0, -1] = np.r_[centres[1], height]
+    FORMAT.write(
+        tmp_path / RESUME, *map(operator.or_, FORMAT.read(tmp_path / RESUME), state.pack())
+    )
+    result = toys.run_smc(tmp_path, likelihood, likelihood.priors(), effective_samples=10_000)
+    assert result.log_evidence == pytest.approx(100, abs=0.05)
+    assert (report(result)["recovered_modes"], report(result)["attempts"]) == (1, 1)
+
+
 @pytest.mark.slow
 def test_a_posterior_that_is_too_hard_is_tried_again_and_then_doubted(tmp_path, messages):
     # So many narrow modes that no mixture covers them, and no step leads from one to another.
