@@ -188,7 +188,7 @@ class StartUp:
             if np.sum(errors > _SCREEN_ERROR) <= share * len(errors):
                 kept.append(index)
             else:
-                worst, common = max(worst, errors.max()), np.quantile(errors, _COMMON)
+                worst, common = max(worst, errors.max()), float(np.quantile(errors, _COMMON))
                 self._refuse_if_broken(common, common / 0.01)
         if len(kept) < len(weights.patches):
             why = (
