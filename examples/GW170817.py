@@ -103,7 +103,8 @@ def main() -> None:
     for name, (low, high) in PUBLISHED.items():
         quantiles = np.quantile(result.posterior[name], [0.5, 0.05, 0.95])
         print(f"{name}: %.5g (%.5g to %.5g); published {low} to {high}" % tuple(quantiles))
-    result.plot_corner([*PUBLISHED, "chi_eff", "luminosity_distance"], dpi=80)
+    labels = [r"$\mathcal{M}$", "$q$", r"$\tilde\Lambda$", r"$\chi_\mathrm{eff}$", "$d_L$"]
+    result.plot_corner([*PUBLISHED, "chi_eff", "luminosity_distance"], labels=labels, dpi=80)
 
 
 if __name__ == "__main__":

@@ -144,7 +144,8 @@ def main() -> None:
         save="hdf5",
     )
     seconds, cpu_seconds = time.perf_counter() - started[0], time.process_time() - started[1]
-    result.plot_corner([*SHOWN, "chi_p"], dpi=80)
+    labels = [r"$\mathcal{M}$", "$q$", r"$\chi_\mathrm{eff}$", "$d_L$", r"$\chi_p$"]
+    result.plot_corner([*SHOWN, "chi_p"], labels=labels, dpi=80)
 
     for name, (low, high) in EVENTS[options.event].published.items():
         quantiles = np.quantile(result.posterior[name], [0.5, 0.05, 0.95])
