@@ -31,12 +31,13 @@ from bilby_roq_pv2.selection.choice import notable_fallback
 from bilby_roq_pv2.waveform.approximants import get_model
 
 LIKELIHOOD = "bilby_roq_pv2.PrecessingROQLikelihood"
+_BILBYS_MODULES = {"": "base", "ROQ": "roq", "MB": "multiband", "RelativeBinning": "relative"}
 # All of these compute, or approximate, the likelihood that ours does.
 _REPLACED = {
-    f"{module}{kind}GravitationalWaveTransient"
-    for module in ("", "bilby.gw.", "bilby.gw.likelihood.")
-    for kind in ("", "ROQ", "MB", "RelativeBinning")
-}
+    f"{path}{kind}GravitationalWaveTransient"
+    for kind, module in _BILBYS_MODULES.items()
+    for path in ("", "bilby.gw.", "bilby.gw.likelihood.", f"bilby.gw.likelihood.{module}.")
+} | {"bilby_roq_pv2.likelihood.PrecessingROQLikelihood"}
 _PLAIN_SOURCE_MODELS = {
     "binary_black_hole_frequency_sequence": "lal_binary_black_hole",
     "lal_binary_black_hole_relative_binning": "lal_binary_black_hole",

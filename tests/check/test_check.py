@@ -4,6 +4,7 @@ import json
 import re
 from pathlib import Path
 
+import bilby
 import pytest
 from bilby_pipe.parser import create_parser
 from bilby_pipe.utils import convert_string_to_dict
@@ -11,6 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from pipe import jobs
 
+from bilby_roq_pv2 import PrecessingROQLikelihood
 from bilby_roq_pv2.check.ini_file import Change, IniFile
 from bilby_roq_pv2.cli import main
 
@@ -63,6 +65,20 @@ def test_the_copy_keeps_every_other_line_and_needs_no_more(check, capsys):
     assert "new.ini is served as it is." in capsys.readouterr().out
     assert main(["check", "run.ini", "--output", "new.ini"]) == 2
     assert "pass --force" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    "kind",
+    [
+        bilby.gw.likelihood.GravitationalWaveTransient,
+        bilby.gw.likelihood.ROQGravitationalWaveTransient,
+        bilby.gw.likelihood.MBGravitationalWaveTransient,
+        bilby.gw.likelihood.RelativeBinningGravitationalWaveTransient,
+        PrecessingROQLikelihood,
+    ],
+)
+def test_a_likelihood_that_is_named_by_its_own_module(check, kind):
+    assert check(likelihood_type=f"{kind.__module__}.{kind.__name__}")[1].likelihood_type == OURS
 
 
 def test_an_roq_from_another_cluster(check):
