@@ -161,14 +161,15 @@ def test_copies_of_a_stuck_chain_are_freed_and_forgotten(tmp_path):
     assert np.unique(result.samples[:, 0], return_counts=True)[1].max() <= 4
 
 
-def test_a_pocket_that_one_chain_enters_late_is_given_its_weight(tmp_path):
+@pytest.mark.parametrize("states", [np.s_[0, 0, -1], np.s_[0, 0], np.s_[1, 0]])
+def test_a_pocket_that_one_chain_enters_late_is_given_its_weight(tmp_path, states):
     centres = np.random.default_rng(5).uniform(0.2, 0.8, (2, 8))
     likelihood = toys.Modes(*zip(np.log([0.7, 0.3]) + 100, [0.02, 0.001], centres, strict=True))
     sampler = toys.make_smc(tmp_path, likelihood, likelihood.priors())
     assert sampler.run_sampler().log_evidence == pytest.approx(100 + np.log(0.7), abs=0.05)
     state = dataclasses.replace(sampler._state, population=sampler._state.population.copy())
     height = likelihood.log_likelihood(dict(zip(likelihood.names, centres[1], strict=True)))
-    state.population[0, 0, -1] = np.r_[centres[1], height]
+    state.population[states] = np.r_[centres[1], height]
     FORMAT.write(
         tmp_path / RESUME, *map(operator.or_, FORMAT.read(tmp_path / RESUME), state.pack())
     )
