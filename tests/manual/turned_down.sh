@@ -25,7 +25,6 @@ python() {
     local quick=
     case "$*" in
         examples/paper_case_a.py* | examples/real_events.py*) quick=$sampler ;;
-        *benchmarks.convergence*) quick="--injections 1 --ladder 60/4 --reference 100/5" ;;
         *benchmarks.likelihoods*)
             quick="--quick --durations 4 --peers roq --real-roq-up-to 0 --extras" ;;
         *benchmarks.injections*) quick="--count 2 --repeated 1" ;;
