@@ -165,11 +165,16 @@ def test_a_value_does_not_depend_on_the_call_before(name):
     assert found.tolist() == afresh
 
 
-def test_spins_in_one_plane_with_the_orbit_are_named_as_lals_jump():
+def test_spins_in_one_plane_with_the_orbit_are_named_as_lals_jump(messages):
+    """Rounding decides which points jump, and so whether this CPU refuses or only warns."""
     ifos, generator, priors, _ = lal_case(XP, signal={"phi_12": np.pi}, **SMALL)
     priors["phi_12"] = np.pi
-    with pytest.raises(ValueError, match=r"line up there.* Move the tilts or phi_12"):
+    try:
         PrecessingROQLikelihood(ifos, generator, priors=priors)
+        (said,) = (line for line in messages if line.startswith("WARNING The likelihood differs"))
+    except ValueError as refusal:
+        said = str(refusal)
+    assert "line up there" in said and "Move the tilts or phi_12" in said
 
 
 def measure(title, ours, generator, points, near):
