@@ -27,6 +27,7 @@ python() {
         examples/paper_case_a.py* | examples/real_events.py*) quick=$sampler ;;
         *benchmarks.likelihoods*)
             quick="--quick --durations 4 --peers roq --real-roq-up-to 0 --extras" ;;
+        *benchmarks.injections*--detected*) quick="--count 2" ;;
         *benchmarks.injections*) quick="--count 2 --repeated 1" ;;
         *benchmarks.samplers*) quick="--cases 4s --seeds 1 --nested 60/4 --long" ;;
         *benchmarks.whole_analysis*) quick="--run ours $sampler" ;;
