@@ -156,6 +156,7 @@ with MPIPool() as pool:
     sampler = toys.make(sys.argv[1], pool=pool, **{OPTIONS})
     result = sampler.run_sampler()
     smc = toys.run_smc(sys.argv[1] + "/smc", pool=pool)
+pool.workers.clear()  # or schwimmbad closes it again at exit, which can make MPICH kill a rank
 with open(sys.argv[1] + "/out.json", "w") as file:
     json.dump([result.log_evidence, sampler._walker.pool.deliveries, smc.log_evidence], file)
 """
