@@ -26,6 +26,10 @@ HERE = Path(__file__).parent
 RESUME = "label_resume.pickle"
 
 
+def put_in_checkpoint(folder, state):
+    FORMAT.write(folder / RESUME, *map(operator.or_, FORMAT.read(folder / RESUME), state.pack()))
+
+
 def report(result):
     return result.meta_data["smc_roq"]
 
@@ -138,9 +142,7 @@ def test_states_from_before_ln_z_stopped_rising_are_dropped(tmp_path):
     sampler = toys.make_smc(tmp_path)
     sampler.run_sampler()
     state = dataclasses.replace(sampler._state, unkept_turn=lower(sampler._state.turns[-1]))
-    FORMAT.write(
-        tmp_path / RESUME, *map(operator.or_, FORMAT.read(tmp_path / RESUME), state.pack())
-    )
+    put_in_checkpoint(tmp_path, state)
     assert report(toys.run_smc(tmp_path))["converged"]
     facts, arrays = FORMAT.read(tmp_path / RESUME)
     assert facts["state"]["rises"] == state.rises + 1
@@ -153,9 +155,7 @@ def test_copies_of_a_stuck_chain_are_freed_and_forgotten(tmp_path):
     sampler.run_sampler()
     state = dataclasses.replace(sampler._state, population=sampler._state.population.copy())
     state.population[0, :100] = state.population[1, 0, 0]
-    FORMAT.write(
-        tmp_path / RESUME, *map(operator.or_, FORMAT.read(tmp_path / RESUME), state.pack())
-    )
+    put_in_checkpoint(tmp_path, state)
     result = toys.run_smc(tmp_path)
     assert (report(result)["converged"], report(result)["attempts"]) == (True, 1)
     assert np.unique(result.samples[:, 0], return_counts=True)[1].max() <= 4
@@ -170,9 +170,7 @@ def test_a_pocket_that_one_chain_enters_late_is_given_its_weight(tmp_path, state
     state = dataclasses.replace(sampler._state, population=sampler._state.population.copy())
     height = likelihood.log_likelihood(dict(zip(likelihood.names, centres[1], strict=True)))
     state.population[states] = np.r_[centres[1], height]
-    FORMAT.write(
-        tmp_path / RESUME, *map(operator.or_, FORMAT.read(tmp_path / RESUME), state.pack())
-    )
+    put_in_checkpoint(tmp_path, state)
     result = toys.run_smc(tmp_path, likelihood, likelihood.priors(), effective_samples=10_000)
     assert result.log_evidence == pytest.approx(100, abs=0.05)
     assert (report(result)["recovered_modes"], report(result)["attempts"]) == (1, 1)
