@@ -48,7 +48,10 @@ def test_users_take_turns(tmp_path, messages):
     def use():
         with take_turns(tmp_path / "lock", "Waiting.") as is_held:
             inside.append(is_held)
-            time.sleep(0.15)
+            # The first stays until the others wait, however late their threads start.
+            while len(messages) < 2 and len(crowds) + len(inside) == 1:
+                time.sleep(0.01)
+            time.sleep(0.05)
             crowds.append(list(inside))
             inside.pop()
 

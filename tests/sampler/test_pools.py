@@ -9,6 +9,7 @@ import subprocess
 import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
+from multiprocessing.connection import wait
 from pathlib import Path
 
 import numpy as np
@@ -67,7 +68,10 @@ def at_iteration(wanted, action):
 
 
 def kill_a_worker():
-    multiprocessing.active_children()[0].kill()
+    """And wait for it to die, or the other worker could finish a short run first."""
+    worker = multiprocessing.active_children()[0]
+    worker.kill()
+    wait([worker.sentinel])
 
 
 def assert_resumes(folder, iteration, **options):
