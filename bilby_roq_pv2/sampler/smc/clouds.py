@@ -50,12 +50,17 @@ _ENOUGH = 0.5  # of the chains that a mode should have: jumps bring the others
 _FEWEST_MOVED = 0.06  # of the chains, so that the proposal's fit sees the mode
 
 
+def edge_of_sight(ratios: Floats, search: _Search = _IF_MIXING) -> float:
+    """The ln(target / q) beyond which the proposal of chains with these ratios does not reach."""
+    return float(np.quantile(ratios[:, -1], search.sight)) + _MARGIN
+
+
 def with_lost_modes(mover: Mover, state: State, trails: list[Trails]) -> State:
     """After a round at the posterior: the state without scouts, and with chains in their modes."""
     search = _IF_MIXING if state.jump_rate > _MIXING else _IF_SLOW
     ratios = np.concatenate([half.ratios for half in trails])
     drawn = np.concatenate([half.drawn_ratios for half in trails])
-    limit = float(np.quantile(ratios[:, -1], search.sight)) + _MARGIN
+    limit = edge_of_sight(ratios, search)
     lowest = float(state.population[..., -1].mean()) - _TOO_FAINT
     known = _Known(state, diagnostics.bridge(ratios, drawn)[0], limit, lowest)
     heights, own_ratios = state.scouts[:, -1], mover.ratios(state.proposals[0], state.scouts[:, 1:])

@@ -21,7 +21,7 @@ from bilby_roq_pv2.sampler.smc.moves import ACCEPTED, JUMP, MOVES, NEAR, WALK, L
 from bilby_roq_pv2.sampler.smc.path import POSTERIOR
 from bilby_roq_pv2.sampler.smc.proposal import Proposal
 from bilby_roq_pv2.sampler.smc.state import State
-from bilby_roq_pv2.sampler.smc.verdict import Verdict, first_length
+from bilby_roq_pv2.sampler.smc.verdict import MOST_MODES, Verdict, first_length
 from bilby_roq_pv2.sampler.streams import new_seeds
 from bilby_roq_pv2.sampler.workers import Workers
 
@@ -40,7 +40,8 @@ _MOST_STEPS, _MOST_REPEATS, _MOST_ROUNDS = 120, 3, 400
 #: kept the modes, and the checks and the scouts see to that.
 _FIRST_STEPS = 60
 _MOST_DEALS = 2
-_MOST_MODES = 8  # that are recovered, each of which can begin the posterior again
+#: Below this rate of jumps at the end of the path, it is climbed so many more times for its scouts.
+_RUGGED, _FURTHER_CLIMBS = 0.08, 2
 _PARTED = 0.04  # a rate of jumps below which the halves may have lost sight of each other
 _FUTILE = 0.03  # and one below which local steps are worth more than jumps
 _SHORTEST_STEP = 0.05  # no step is short enough if interleaved periods are unlike
@@ -55,6 +56,17 @@ class Effort(NamedTuple):
 
 
 _ON_THE_PATH, _AT_THE_END = Effort(8, 6), Effort(16, 20)
+
+
+def _has_settled(state: State) -> bool:
+    """Whether the chains may leave their level."""
+    most_repeats = _MOST_REPEATS if state.failures else 0
+    is_mixed = state.jumps >= _JUMPS[0] or state.repeats >= most_repeats
+    return is_mixed and state.drift <= _DRIFT
+
+
+def _has_arrived(state: State) -> bool:
+    return state.level == POSTERIOR and (_has_settled(state) or state.is_cut_short)
 
 
 class Run:
@@ -146,16 +158,34 @@ class Run:
             return self._free_clones(state)
         if verdict is not None:
             return self._sample(state, verdict)
-        most_repeats = _MOST_REPEATS if state.failures else 0
-        is_mixed = state.jumps >= _JUMPS[0] or state.repeats >= most_repeats
-        has_settled = is_mixed and state.drift <= _DRIFT
-        if state.level == POSTERIOR and (has_settled or state.is_cut_short):
-            return self._sample(state, None) if state.spacing else self._warm_up(state)
+        if not _has_arrived(state):
+            return self._along_the_path(state)
+        if state.spacing:
+            return self._sample(state, None)
+        return self._warm_up(self._with_more_scouts(state))
+
+    def _along_the_path(self, state: State) -> State:
         if state.rounds >= _MOST_ROUNDS:
             return dataclasses.replace(self._climb(state, POSTERIOR), is_cut_short=True)
-        if not has_settled:
+        if not _has_settled(state):
             return self._climb(state, state.level)
         return self._climb(state, path.next_level(state.population[..., -1].ravel(), state.level))
+
+    def _with_more_scouts(self, state: State) -> State:
+        """Where the chains mix slowly, with the scouts of further climbs from the prior.
+
+        Whether one climb finds a pocket there is a matter of luck, which longer chains hardly
+        improve. The samples of such a posterior cost several climbs anyway.
+        """
+        if state.jump_rate >= _RUGGED or state.failures or state.is_cut_short:
+            return state
+        found = [state.scouts.reshape(-1, 1 + state.population.shape[-1])]
+        for _ in range(_FURTHER_CLIMBS):
+            other = self._start(_CHAINS, [])
+            while not _has_arrived(other):
+                other = self._along_the_path(other)
+            found.append(other.scouts)
+        return dataclasses.replace(state, scouts=np.concatenate(found))
 
     def _steps_for(self, state: State, jumps: float, most: int) -> int:
         cycles = jumps / (max(state.jump_rate, 1e-6) * CYCLE.count(JUMP))
@@ -238,7 +268,7 @@ class Run:
             state, POSTERIOR, effort, kept * state.spacing, kept, state.spacing
         )
         late = scouts.late(new, trails)
-        if len(late) and state.recovered_modes < _MOST_MODES:
+        if len(late) and state.recovered_modes < MOST_MODES:
             new = clouds.with_lost_modes(self.mover, dataclasses.replace(new, scouts=late), trails)
             if new.recovered_modes > state.recovered_modes:
                 return self._warm_up(dataclasses.replace(new, turns=[], spacing=0))

@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from bilby_roq_pv2.priors.transform import Floats
-from bilby_roq_pv2.sampler.smc import path
+from bilby_roq_pv2.sampler.smc import clouds, path
 from bilby_roq_pv2.sampler.smc.mover import Mover, Plan, rows_of, tuned
 from bilby_roq_pv2.sampler.smc.moves import ACCEPTED, AXIS, WALK, Trails
 from bilby_roq_pv2.sampler.smc.path import POSTERIOR
@@ -22,7 +22,6 @@ _FIRST, _NEW = 60, 12
 #: Those that go on: highest in ln L, highest of those out of sight, and farthest out of sight.
 _HIGHEST, _BRIGHTEST, _FARTHEST = 4, 8, 12
 _SIGHT = 0.9  # a quantile of the chains' ln(target / q)
-_LATE_SIGHT, _LATE_MARGIN = 0.99, 1.0  # the same for `late`, and how far beyond it
 _MIXING, _MOST_EFFORT = 0.1, 4  # a rate of jumps below which there are more scouts; how many times
 _EARLY = 0.25  # under a cap below this share of the highest ln L, no pocket has formed yet
 _STATES, _FITTED = 9, 2000  # of each chain that are compared with the trend; of all that set it
@@ -104,7 +103,7 @@ def late(state: State, trails: list[Trails]) -> Floats:
     """
     rows = state.population.reshape(-1, state.population.shape[-1])
     ratios, brightest = np.concatenate([half.ratios for half in trails]), rows[:, -1].argmax()
-    if ratios.flat[brightest] < np.quantile(ratios[:, -1], _LATE_SIGHT) + _LATE_MARGIN:
+    if ratios.flat[brightest] < clouds.edge_of_sight(ratios):
         return np.empty(0)
     return np.insert(rows[[brightest]], 0, _FIRST_STEP * state.walk_step, axis=1)
 

@@ -16,6 +16,8 @@ _HALVES, _PATH, _ATTEMPTS = 0.15, 2.0, 0.3
 #: A rise in ln Z at the posterior counts if it is over both: this much, and so many errors.
 _RISE, _RISE_IN_ERRORS = 0.03, 2.0
 _MOST_RISES = 8
+#: Each mode that is recovered can begin the posterior again, so the search ends at this number.
+MOST_MODES = 8
 
 
 class Verdict(NamedTuple):
@@ -101,11 +103,12 @@ def _rise(state: State) -> float:
 def _faults(state: State, log_evidence: float) -> list[str]:
     """Signs that the chains lost a mode on the way, which longer chains would not find again."""
     astray = abs(log_evidence - state.log_allowed_share - state.path_log_evidence)
-    lost = max(state.failures, default=-math.inf) - log_evidence
+    lost, modes = max(state.failures, default=-math.inf) - log_evidence, state.recovered_modes
     return _those_that_hold(
         (f"ln Z differs by {astray:.1f} from its estimate along the path", not astray <= _PATH),
         (f"ln Z was higher by {lost:.2f} at the first attempt", lost > _ATTEMPTS),
         ("the chains were still climbing when the path was cut short", state.is_cut_short),
+        (f"the chains had lost {modes} modes, and may lack more", modes >= MOST_MODES),
     )
 
 
