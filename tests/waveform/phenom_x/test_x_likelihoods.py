@@ -178,13 +178,17 @@ def test_spins_in_one_plane_with_the_orbit_are_named_as_lals_jump(messages):
 
 
 def measure(title, ours, generator, points, near):
-    """The tolerance holds for 99% of the points. bilby's default is only reported."""
+    """The tolerance holds for 99% of the points, and LAL's own rounding explains the others.
+
+    bilby's default is only reported.
+    """
     ifos, name = ours.interferometers, generator.waveform_arguments["waveform_approximant"]
     band = {"minimum_frequency": generator.waveform_arguments["minimum_frequency"]}
     default = full_likelihood(ifos, make_generator(ifos, waveform_approximant=name, **band))
+    full = full_likelihood(ifos, generator)
     found, wanted = (
         np.array([one.log_likelihood_ratio(dict(point)) for point in points])
-        for one in (ours, full_likelihood(ifos, generator))
+        for one in (ours, full)
     )
     banded = [default.log_likelihood_ratio(dict(point)) for point in points[:near]]
     errors, apart = np.abs(found - wanted), np.abs(found[:near] - banded)
@@ -196,6 +200,13 @@ def measure(title, ours, generator, points, near):
         f"default: median {np.median(apart):.2g}, largest {apart.max():.2g}; {ours.counts}"
     )
     assert np.mean(shares[:near] <= 1) >= 0.99 and np.mean(shares[near:] <= 1) >= 0.99
+    for row in np.flatnonzero(shares > 1):
+        ratios = points[row]["mass_ratio"] * (1 - 1e-12 * np.arange(30))
+        scatter = np.ptp(
+            [full.log_likelihood_ratio(points[row] | {"mass_ratio": q}) for q in ratios]
+        )
+        print(f"RESULT {title}: ΔlnL {errors[row]:.3f}, where LAL's own scatter is {scatter:.3f}")
+        assert errors[row] < scatter
 
 
 #: For bilby_pipe's priors: the duration, the signal's chirp mass, and the two numbers of points.
