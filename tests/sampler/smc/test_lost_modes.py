@@ -4,12 +4,17 @@ The evidences are those of the runs that found every part, which agree to 0.02. 
 comes out lower by its share, and cannot come out higher.
 """
 
+import dataclasses
+
 import numpy as np
 import pytest
+from sampler import toys
 
 from bilby_roq_pv2.sampler.smc import mirror
 from bilby_roq_pv2.sampler.smc.mover import Mover
+from bilby_roq_pv2.sampler.smc.path import POSTERIOR
 from bilby_roq_pv2.sampler.smc.plugin import SMCROQ
+from bilby_roq_pv2.sampler.smc.run import Run
 from bilby_roq_pv2.sampler.workers import Workers
 from bilby_roq_pv2.study.analysis import Analysis, sampled_priors
 from bilby_roq_pv2.study.injections import draw_injections
@@ -43,6 +48,31 @@ def test_steps_to_the_mirror_image_keep_its_share_and_find_it_again(tmp_path):
     assert np.mean(found[:, azimuth] != rows[:, azimuth]) > 0.04
     assert np.mean(found[:, azimuth] > 0.5) == pytest.approx(is_image.mean(), abs=0.03)
     assert found[:, -1].mean() == pytest.approx(rows[:, -1].mean(), abs=0.1)
+
+
+@pytest.mark.parametrize(("jump_rate", "recovered"), [(0.3, 0), (0.05, 1)])
+def test_further_climbs_find_a_mode_that_slow_chains_and_their_scouts_lack(
+    tmp_path, jump_rate, recovered
+):
+    centres = np.random.default_rng(5).uniform(0.2, 0.8, (2, 8))
+    broad, narrow = (100, 0.02, centres[0]), (99, 0.008, centres[1])
+
+    def run_on(*modes):
+        likelihood = toys.Modes(*modes)
+        problem = toys.make_smc(tmp_path, likelihood, likelihood.priors())._compile(
+            likelihood.names
+        )
+        return Run(Workers(problem), 1.0, 2000, np.random.default_rng(1))
+
+    blind = run_on(broad)
+    state = blind.start()
+    while state.level != POSTERIOR:
+        state = blind.advance(state, None)
+    state = dataclasses.replace(state, jump_rate=jump_rate, drift=0.0)
+    state = run_on(broad, narrow).advance(state, None)
+    assert state.recovered_modes == recovered
+    is_narrow = np.linalg.norm(state.population[..., :-1] - centres[1], axis=-1) < 0.1
+    assert is_narrow.mean() == pytest.approx(recovered / (1 + np.e), abs=0.05)
 
 
 @pytest.mark.slow

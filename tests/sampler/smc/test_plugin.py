@@ -125,6 +125,7 @@ def with_frozen_clones(population):
         (lambda s: {"path_log_evidence": s.path_log_evidence - 3}, "along the path"),
         (lambda s: {"failures": [toys.LOG_EVIDENCE + 0.5]}, "at the first attempt"),
         (lambda s: {"is_cut_short": True}, "cut short"),
+        (lambda s: {"recovered_modes": verdict.MOST_MODES}, "may lack more"),
         (lambda s: {"unkept_turn": lower(s.turns[-1]), "rises": 8}, "still rose by 0.20"),
     ],
 )
