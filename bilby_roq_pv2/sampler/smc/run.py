@@ -40,8 +40,7 @@ _MOST_STEPS, _MOST_REPEATS, _MOST_ROUNDS = 120, 3, 400
 #: kept the modes, and the checks and the scouts see to that.
 _FIRST_STEPS = 60
 _MOST_DEALS = 2
-#: Below this rate of jumps at the end of the path, it is climbed so many more times for its scouts.
-_RUGGED, _FURTHER_CLIMBS = 0.08, 2
+_RUGGED = 0.08  # a rate of jumps at the end of the path, below which it is climbed again
 _PARTED = 0.04  # a rate of jumps below which the halves may have lost sight of each other
 _FUTILE = 0.03  # and one below which local steps are worth more than jumps
 _SHORTEST_STEP = 0.05  # no step is short enough if interleaved periods are unlike
@@ -72,6 +71,8 @@ def _has_arrived(state: State) -> bool:
 class Run:
     """The rules that take one `State` to the next."""
 
+    most_climbs = 3
+
     def __init__(
         self, workers: Workers, allowed_share: float, wanted: int, rng: np.random.Generator
     ) -> None:
@@ -99,7 +100,8 @@ class Run:
     def start_again(self, failed: State, verdict: Verdict) -> State:
         """Another attempt, with twice the chains. They make more jumps at each level."""
         failures = [*failed.failures, verdict.log_evidence]
-        return self._start(2 * failed.population.shape[1], failures)
+        again = self._start(2 * failed.population.shape[1], failures)
+        return dataclasses.replace(again, reserve=scouts.in_every_mode(failed))
 
     def _start(self, chains: int, failures: list[float]) -> State:
         found: list[Floats] = []
@@ -162,7 +164,11 @@ class Run:
             return self._along_the_path(state)
         if state.spacing:
             return self._sample(state, None)
-        return self._warm_up(self._with_more_scouts(state))
+        found = scouts.with_reserve(state)
+        if self._needs_another_climb(state):
+            again = self._start(state.population.shape[1], [])
+            return dataclasses.replace(again, reserve=found, climbs=state.climbs + 1)
+        return self._warm_up(dataclasses.replace(state, scouts=found, reserve=np.empty(0)))
 
     def _along_the_path(self, state: State) -> State:
         if state.rounds >= _MOST_ROUNDS:
@@ -171,21 +177,14 @@ class Run:
             return self._climb(state, state.level)
         return self._climb(state, path.next_level(state.population[..., -1].ravel(), state.level))
 
-    def _with_more_scouts(self, state: State) -> State:
-        """Where the chains mix slowly, with the scouts of further climbs from the prior.
+    def _needs_another_climb(self, state: State) -> bool:
+        """Where the chains mix slowly, whether one climb finds a pocket is a matter of luck.
 
-        Whether one climb finds a pocket there is a matter of luck, which longer chains hardly
-        improve. The samples of such a posterior cost several climbs anyway.
+        Longer scouting hardly helps, and such samples cost several climbs anyway.
         """
-        if state.jump_rate >= _RUGGED or state.failures or state.is_cut_short:
-            return state
-        found = [state.scouts.reshape(-1, 1 + state.population.shape[-1])]
-        for _ in range(_FURTHER_CLIMBS):
-            other = self._start(_CHAINS, [])
-            while not _has_arrived(other):
-                other = self._along_the_path(other)
-            found.append(other.scouts)
-        return dataclasses.replace(state, scouts=np.concatenate(found))
+        if state.failures or state.is_cut_short or state.climbs >= self.most_climbs:
+            return False
+        return state.climbs > 1 or state.jump_rate < _RUGGED
 
     def _steps_for(self, state: State, jumps: float, most: int) -> int:
         cycles = jumps / (max(state.jump_rate, 1e-6) * CYCLE.count(JUMP))

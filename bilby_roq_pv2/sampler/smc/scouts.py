@@ -95,6 +95,18 @@ def follow(mover: Mover, state: State, trails: list[Trails]) -> Floats:
     return scouts[np.unique(np.concatenate(kept))]
 
 
+def in_every_mode(state: State) -> Floats:
+    """Scouts from chains at the posterior, so that another attempt cannot lose what they found."""
+    ends = np.concatenate(state.population[:, :, -1])
+    return np.insert(ends, 0, _FIRST_STEP * state.walk_step, axis=1)
+
+
+def with_reserve(state: State) -> Floats:
+    """All the scouts that a state has."""
+    columns = 1 + state.population.shape[-1]
+    return np.concatenate([rows.reshape(-1, columns) for rows in (state.scouts, state.reserve)])
+
+
 def late(state: State, trails: list[Trails]) -> Floats:
     """After a round of samples: its brightest state as a scout, if that is out of sight.
 

@@ -11,7 +11,7 @@ from bilby_roq_pv2.sampler.smc.path import PRIOR
 from bilby_roq_pv2.sampler.smc.proposal import Proposal
 from bilby_roq_pv2.sampler.state_file import Arrays, Facts, Format
 
-FORMAT = Format("bilby_roq_pv2 smc checkpoint", version=3, checksum_since=1)
+FORMAT = Format("bilby_roq_pv2 smc checkpoint", version=4, checksum_since=1)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,12 +51,15 @@ class State:
 
     #: Rows of a step size, the chart's cube and ln L. See `scouts`.
     scouts: Floats = dataclasses.field(default_factory=lambda: np.empty(0))
+    #: The same, from earlier climbs or an earlier attempt. They wait for the posterior.
+    reserve: Floats = dataclasses.field(default_factory=lambda: np.empty(0))
+    climbs: int = 1  # of the path in this attempt, with the present one
     recovered_modes: int = 0  # that lacked chains until the scouts showed them
 
     def pack(self) -> tuple[Facts, Arrays]:
         """As plain data."""
         facts = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-        arrays = {name: facts.pop(name) for name in ("population", "scouts")}
+        arrays = {name: facts.pop(name) for name in ("population", "scouts", "reserve")}
         for half, proposal in enumerate(facts.pop("proposals")):
             arrays |= {f"{name}_{half}": np.asarray(x) for name, x in proposal._asdict().items()}
         return {"state": facts}, arrays
@@ -70,5 +73,6 @@ class State:
             if f"order_{half}" in arrays
         )
         fields = facts["state"] | {"level": Level(*facts["state"]["level"])}
-        fields["scouts"] = arrays.get("scouts", np.empty(0))  # version 1 has none
+        # These came with versions 2 and 4.
+        fields |= {name: arrays[name] for name in ("scouts", "reserve") if name in arrays}
         return cls(arrays["population"], proposals=proposals, **fields)

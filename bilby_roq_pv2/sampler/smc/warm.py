@@ -38,6 +38,8 @@ class Samples(NamedTuple):
 class WarmRun(Run):
     """A `Run` from samples."""
 
+    most_climbs = 1  # another would set out from the same samples
+
     def __init__(
         self,
         workers: Workers,

@@ -15,6 +15,8 @@ from bilby_roq_pv2.sampler.smc.mover import Mover
 from bilby_roq_pv2.sampler.smc.path import POSTERIOR
 from bilby_roq_pv2.sampler.smc.plugin import SMCROQ
 from bilby_roq_pv2.sampler.smc.run import Run
+from bilby_roq_pv2.sampler.smc.state import FORMAT, State
+from bilby_roq_pv2.sampler.smc.verdict import judge
 from bilby_roq_pv2.sampler.workers import Workers
 from bilby_roq_pv2.study.analysis import Analysis, sampled_priors
 from bilby_roq_pv2.study.injections import draw_injections
@@ -50,29 +52,53 @@ def test_steps_to_the_mirror_image_keep_its_share_and_find_it_again(tmp_path):
     assert found[:, -1].mean() == pytest.approx(rows[:, -1].mean(), abs=0.1)
 
 
-@pytest.mark.parametrize(("jump_rate", "recovered"), [(0.3, 0), (0.05, 1)])
-def test_further_climbs_find_a_mode_that_slow_chains_and_their_scouts_lack(
-    tmp_path, jump_rate, recovered
-):
-    centres = np.random.default_rng(5).uniform(0.2, 0.8, (2, 8))
-    broad, narrow = (100, 0.02, centres[0]), (99, 0.008, centres[1])
+CENTRES = np.random.default_rng(5).uniform(0.2, 0.8, (2, 8))
+BROAD, NARROW = (100, 0.02, CENTRES[0]), (99, 0.008, CENTRES[1])
 
-    def run_on(*modes):
-        likelihood = toys.Modes(*modes)
-        problem = toys.make_smc(tmp_path, likelihood, likelihood.priors())._compile(
-            likelihood.names
-        )
-        return Run(Workers(problem), 1.0, 2000, np.random.default_rng(1))
 
-    blind = run_on(broad)
-    state = blind.start()
-    while state.level != POSTERIOR:
-        state = blind.advance(state, None)
-    state = dataclasses.replace(state, jump_rate=jump_rate, drift=0.0)
-    state = run_on(broad, narrow).advance(state, None)
-    assert state.recovered_modes == recovered
-    is_narrow = np.linalg.norm(state.population[..., :-1] - centres[1], axis=-1) < 0.1
-    assert is_narrow.mean() == pytest.approx(recovered / (1 + np.e), abs=0.05)
+def run_on(folder, *modes):
+    likelihood = toys.Modes(*modes)
+    problem = toys.make_smc(folder, likelihood, likelihood.priors())._compile(likelihood.names)
+    return Run(Workers(problem), 1.0, 2000, np.random.default_rng(1))
+
+
+def advance_until(run, state, has_come):
+    while not has_come(state):
+        state = run.advance(state, None)
+    return state
+
+
+def climbed(run, state):
+    state = advance_until(run, state, lambda state: state.level == POSTERIOR)
+    return dataclasses.replace(state, jumps=np.inf, drift=0.0)
+
+
+def narrow_share(run, state):
+    population = advance_until(run, state, lambda state: state.spacing).population
+    return np.mean(np.linalg.norm(population[..., :-1] - CENTRES[1], axis=-1) < 0.1)
+
+
+def test_only_slow_chains_climb_again_and_a_checkpoint_keeps_what_they_found(tmp_path):
+    blind, seeing = run_on(tmp_path, BROAD), run_on(tmp_path, BROAD, NARROW)
+    first = climbed(seeing, seeing.start())
+    assert seeing.advance(first, None).spacing
+    second = seeing.advance(dataclasses.replace(first, jump_rate=0.05), None)
+    FORMAT.write(tmp_path / "checkpoint", *second.pack())
+    second = State.unpack(*FORMAT.read(tmp_path / "checkpoint"))
+    # The later climbs never see the narrow mode.
+    fresh = dataclasses.replace(blind.start(), reserve=second.reserve, climbs=second.climbs)
+    third = climbed(blind, blind.advance(climbed(blind, fresh), None))
+    assert third.climbs == 3
+    assert narrow_share(seeing, dataclasses.replace(third, reserve=np.empty(0))) == 0
+    assert narrow_share(seeing, third) == pytest.approx(1 / (1 + np.e), abs=0.05)
+
+
+def test_a_second_attempt_keeps_the_modes_of_the_first(tmp_path):
+    blind, seeing = run_on(tmp_path, BROAD), run_on(tmp_path, BROAD, NARROW)
+    first = advance_until(seeing, seeing.start(), lambda state: state.turns)
+    second = climbed(blind, blind.start_again(first, judge(first, 2000)))
+    assert narrow_share(seeing, dataclasses.replace(second, reserve=np.empty(0))) == 0
+    assert narrow_share(seeing, second) == pytest.approx(1 / (1 + np.e), abs=0.05)
 
 
 @pytest.mark.slow
