@@ -5,7 +5,14 @@ import os
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
 
+import bilby
 import pytest
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup():
+    """Before any fixture. A sampler's own ``seed`` does not reach bilby's draws from a prior."""
+    bilby.core.utils.random.seed(0)
 
 
 @pytest.fixture

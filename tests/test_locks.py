@@ -43,13 +43,13 @@ def test_a_killed_job_holds_no_lock_even_if_its_forked_worker_lives(tmp_path):
 
 
 def test_users_take_turns(tmp_path, messages):
-    inside, crowds = [], []
+    inside, crowds, deadline = [], [], time.monotonic() + 60
 
     def use():
         with take_turns(tmp_path / "lock", "Waiting.") as is_held:
             inside.append(is_held)
             # The first stays until the others wait, however late their threads start.
-            while len(messages) < 2 and len(crowds) + len(inside) == 1:
+            while len(messages) < 2 and time.monotonic() < deadline:
                 time.sleep(0.01)
             time.sleep(0.05)
             crowds.append(list(inside))

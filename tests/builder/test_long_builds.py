@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import json
 import shutil
+import signal
 import sqlite3
 import subprocess
 import sys
@@ -25,6 +26,19 @@ SETTINGS = Settings(draws=20_000, maximum_patches=2, calibration=False)
 
 def build(settings=SETTINGS, **options):
     return build_basis(DOMAINS, 20, 256, settings=settings, progress=False, **options)
+
+
+def build_and_die(checkpoint):
+    """From within, since a build could end before another process came to kill it."""
+    put = Checkpoint.put
+
+    def put_and_die(self, key, result):
+        put(self, key, result)
+        if stored(Path(checkpoint)) >= 5:
+            signal.raise_signal(signal.SIGKILL)
+
+    Checkpoint.put = put_and_die
+    build(checkpoint=checkpoint)
 
 
 class Counting(ThreadPoolExecutor):
@@ -78,9 +92,9 @@ def test_another_seed_gives_another_basis(reference):
 def test_a_killed_build_resumes_to_the_same_basis(reference, tmp_path):
     expected, _, tasks = reference
     checkpoint = tmp_path / "checkpoint"
-    script = f"import runpy, sys; runpy.run_path({__file__!r})['build'](checkpoint=sys.argv[1])"
+    script = f"import runpy, sys; runpy.run_path({__file__!r})['build_and_die'](sys.argv[1])"
     with running("-c", script, checkpoint) as process:
-        wait_for(lambda: stored(checkpoint) >= 5 or process.poll() is not None)
+        assert process.wait() == -signal.SIGKILL
     with Counting(3) as pool:
         assert findings(build(executor=pool, checkpoint=checkpoint)) == expected
     assert 0 < pool.submitted <= tasks - 5
