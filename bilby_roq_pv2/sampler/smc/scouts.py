@@ -75,7 +75,7 @@ def follow(mover: Mover, state: State, trails: list[Trails]) -> Floats:
         states = rows.reshape(-1, rows.shape[2])
         best = _best_in_each_cell(mover, np.concatenate([old[:, 1:], states])) - len(old)
         new.append(states[best[best >= 0]])
-    scouts = np.insert(np.concatenate(new), 0, _FIRST_STEP * state.walk_step, axis=1)
+    scouts = _as_scouts(state, np.concatenate(new))
     pending.append(mover.start(proposal, _ROUND, scouts[:, 1:], scouts[:, 0]))
 
     ends = Trails(*map(np.concatenate, zip(*mover.finish(*pending), strict=True)))
@@ -97,8 +97,7 @@ def follow(mover: Mover, state: State, trails: list[Trails]) -> Floats:
 
 def in_every_mode(state: State) -> Floats:
     """Scouts from chains at the posterior, so that another attempt cannot lose what they found."""
-    ends = np.concatenate(state.population[:, :, -1])
-    return np.insert(ends, 0, _FIRST_STEP * state.walk_step, axis=1)
+    return _as_scouts(state, np.concatenate(state.population[:, :, -1]))
 
 
 def with_reserve(state: State) -> Floats:
@@ -117,7 +116,12 @@ def late(state: State, trails: list[Trails]) -> Floats:
     ratios, brightest = np.concatenate([half.ratios for half in trails]), rows[:, -1].argmax()
     if ratios.flat[brightest] < clouds.edge_of_sight(ratios):
         return np.empty(0)
-    return np.insert(rows[[brightest]], 0, _FIRST_STEP * state.walk_step, axis=1)
+    return _as_scouts(state, rows[[brightest]])
+
+
+def _as_scouts(state: State, rows: Floats) -> Floats:
+    """Rows of the chains, each led by the size of its first step."""
+    return np.insert(rows, 0, _FIRST_STEP * state.walk_step, axis=1)
 
 
 def _effort(state: State, scouts: Floats) -> float:
